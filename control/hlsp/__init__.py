@@ -1,0 +1,1 @@
+"""An MPLS router for Linux whose label-switched paths nest to any depth."""

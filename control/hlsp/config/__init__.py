@@ -1,0 +1,1 @@
+"""The configuration file: one module for each part of the router, and one that reads files."""

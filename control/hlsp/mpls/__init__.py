@@ -1,0 +1,1 @@
+"""Labels, and the one LFIB that static entries, RSVP and LDP all write to."""
