@@ -1,0 +1,154 @@
+"""`[[igp]]` and `[[mesh]]`, and the file that holds a static TE database."""
+
+from collections import Counter
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+
+from hlsp.config.values import (
+    Bandwidth,
+    IpAddress,
+    IpPrefix,
+    Ipv4,
+    Keyword,
+    Seconds,
+    Section,
+    parse_address,
+)
+from hlsp.mpls.stack import MAX_DEPTH
+from hlsp.te.database import (
+    SAME_INSTANCE,
+    UNLIMITED,
+    Identifier,
+    TeLink,
+    at_every_priority,
+    physical_risks,
+)
+
+
+def _parse_identifier(value: object) -> Identifier:
+    if type(value) is not int:
+        return parse_address(value)
+    if not 0 <= value <= 0xFFFFFFFF:
+        raise ValueError(f"{value} is not a link ID, which has 32 bits")
+    return value
+
+
+LinkEnd = Annotated[
+    Identifier,
+    PlainValidator(_parse_identifier),
+    PlainSerializer(lambda end: end if isinstance(end, int) else str(end)),
+]
+Word = Annotated[int, Field(ge=0, le=0xFFFFFFFF, strict=True)]
+Name = Annotated[str, Field(pattern=r"^[\w.-]+$", max_length=32)]
+
+
+class TedLink(Section):
+    router: Ipv4
+    remote_router: Ipv4
+    local: LinkEnd
+    remote: LinkEnd = 0
+    two_way: bool = True
+    metric: Word = 1
+    bandwidth: Bandwidth | None = None
+    colors: tuple[Annotated[int, Field(ge=0, le=31, strict=True)], ...] = ()
+    owner: str | None = None
+    depth: Annotated[int, Field(ge=0, le=MAX_DEPTH)] = 0
+    risks: tuple[Word, ...] = ()
+
+    @model_validator(mode="after")
+    def _has_both_ends(self) -> Self:
+        if self.router == self.remote_router:
+            raise ValueError(f"both ends are at {self.router}")
+        if self.two_way and self.remote == 0:
+            raise ValueError("a two-way link needs `remote`; give it, or say two_way = false")
+        return self
+
+    def directions(self) -> list[TeLink]:
+        bandwidth = UNLIMITED if self.bandwidth is None else self.bandwidth
+        own_risks = frozenset() if self.depth else physical_risks(self.local, self.remote)
+        ends = [(self.router, self.remote_router, self.local, self.remote)]
+        if self.two_way:
+            ends.append((self.remote_router, self.router, self.remote, self.local))
+        return [
+            TeLink(
+                *direction,
+                metric=self.metric,
+                bandwidth=bandwidth,
+                unreserved=at_every_priority(bandwidth),
+                colors=sum({1 << color for color in self.colors}),
+                owner=self.owner,
+                depth=self.depth,
+                risks=own_risks | frozenset(self.risks),
+            )
+            for direction in ends
+        ]
+
+
+class TedFile(Section):
+    version: Literal[1]
+    link: tuple[TedLink, ...] = ()
+
+    @model_validator(mode="after")
+    def _links_are_distinct(self) -> Self:
+        for key, count in Counter(link.key for link in self.links()).items():
+            if count > 1:
+                raise ValueError(f"the link {key} is listed {count} times")
+        return self
+
+    def links(self) -> list[TeLink]:
+        return [direction for link in self.link for direction in link.directions()]
+
+
+class Ospf(Section):
+    """Where an FRR ospfd serves its API."""
+
+    address: IpAddress = IPv4Address("127.0.0.1")
+    port: Annotated[int, Field(ge=1, le=65535)] = 2607
+    area: Ipv4 = IPv4Address(0)
+    opaque_type: Annotated[int, Field(ge=128, le=255)] = 200  # the private range (RFC 5250, 9)
+    update_interval: Seconds = 5.0  # MinLSInterval (RFC 3630, 3)
+
+
+class Igp(Section):
+    """An IGP instance (RFC 6107, 3.2). With neither source it holds only the router's own links."""
+
+    id: Annotated[int, Field(ge=0, lt=SAME_INSTANCE, strict=True)] = 0
+    database: Path | None = None
+    ospf: Ospf | None = None
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.database is not None and self.ospf is not None:
+            raise ValueError("an instance is either a `database` file or `ospf`, not both")
+        return self
+
+
+class Shape(Keyword):
+    RING = "ring"
+    HUB = "hub"
+    TREE = "tree"
+    LISTED = "listed"
+
+
+class Member(Section):
+    router: Ipv4
+    prefixes: tuple[IpPrefix, ...] = ()
+    parent: Ipv4 | None = None  # in a tree
+
+
+class Mesh(Section):
+    """The same text at every member."""
+
+    name: Name
+    members: tuple[Member, ...]
+    shape: Shape = Shape.RING
+    hub: Ipv4 | None = None
+    tunnels: tuple[tuple[Ipv4, Ipv4], ...] = ()
+    over: Name | None = None
+    owner: Name | None = None
+    bandwidth: Bandwidth = 0
+    base_bandwidth: Bandwidth | None = None
+    standby: bool = False

@@ -1,0 +1,1 @@
+"""Traffic engineering: links and bundles, the TE database, path computation and meshes."""
