@@ -61,9 +61,33 @@ def parse_prefix(value: object) -> Prefix:
     return value if isinstance(value, Prefix) else Prefix.parse(str(value).strip())
 
 
+def parse_interface_name(value: object) -> str:
+    name = value.strip() if isinstance(value, str) else ""
+    if not re.fullmatch(r"[^\s/:]+", name) or not name.isprintable() or len(name.encode()) > 15:
+        raise ValueError(
+            f"{value!r} is not an interface name: at most 15 bytes, with no space, '/' or ':'"
+        )
+    return name
+
+
+def parse_colors(value: object) -> int:
+    """The mask of administrative groups (RFC 3630, 2.5.9), from a list of bit numbers."""
+    if not isinstance(value, list | tuple) or any(
+        type(bit) is not int or not 0 <= bit < 32 for bit in value
+    ):
+        raise ValueError(f"{value!r} is not a list of bit numbers from 0 to 31, such as [0, 4]")
+    return sum(1 << bit for bit in set(value))
+
+
+def color_bits(mask: int) -> list[int]:
+    return [bit for bit in range(32) if mask >> bit & 1]
+
+
 AS_TEXT = PlainSerializer(str, return_type=str)
 
 Bandwidth = Annotated[int, PlainValidator(parse_bandwidth)]
+Colors = Annotated[int, PlainValidator(parse_colors), PlainSerializer(color_bits)]
+InterfaceName = Annotated[str, PlainValidator(parse_interface_name)]
 IpAddress = Annotated[Address, PlainValidator(parse_address), AS_TEXT]
 Ipv4 = Annotated[IPv4Address, PlainValidator(parse_ipv4), AS_TEXT]
 IpPrefix = Annotated[Prefix, PlainValidator(parse_prefix), AS_TEXT]

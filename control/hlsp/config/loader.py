@@ -1,0 +1,95 @@
+"""Reads configuration and topology files as people save them, and says what is wrong in them."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from hlsp.config.problems import describe
+from hlsp.errors import HlspError
+
+MAX_SIZE = 16 << 20  # about 100,000 LSPs
+MAX_SIZE_VARIABLE = "HLSP_MAX_FILE_SIZE"
+MAX_PROBLEMS = 20
+
+_MARKS = (  # UTF-32's marks come first, since one begins like UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class ConfigError(HlspError):
+    """A file is wrong. Each line of the message gives the file, the key and the cause."""
+
+    kind = "config"  # the command line exits with 2
+
+
+def load(path: Path, model: type[Model]) -> Model:
+    return validate(read(path), model, str(path))
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The file's tables, not yet validated."""
+    limit = _size_limit()
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    if len(content) > limit:
+        raise ConfigError(f"{path}: is larger than {limit} bytes; {MAX_SIZE_VARIABLE} raises that")
+    return parse(_decode(content, str(path)), str(path))
+
+
+def parse(text: str, source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ConfigError(f"{source}: is nested too deeply") from None
+    except ValueError as error:  # it names the line, and never quotes it: it may hold a key
+        raise ConfigError(f"{source}: is not valid TOML: {error}") from None
+
+
+def validate(tables: Mapping[str, Any], model: type[Model], source: str) -> Model:
+    try:
+        return model.model_validate(tables)
+    except ValidationError as error:
+        problems = describe(error, tables, model)
+    if len(problems) > MAX_PROBLEMS:
+        problems[MAX_PROBLEMS:] = [f"and {len(problems) - MAX_PROBLEMS} more problems"]
+    raise ConfigError("\n".join(f"{source}: {problem}" for problem in problems))
+
+
+def _size_limit() -> int:
+    text = os.environ.get(MAX_SIZE_VARIABLE, str(MAX_SIZE))
+    if not text.isdecimal():
+        raise ConfigError(f"{MAX_SIZE_VARIABLE}: {text!r} is not a number of bytes")
+    return int(text)
+
+
+def _decode(content: bytes, source: str) -> str:
+    encoding = _encoding(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ConfigError(
+            f"{source}: line {line} is not {encoding.upper()} text; save the file as UTF-8"
+        ) from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # TOML starts with an ASCII character, so an early zero byte is UTF-16 without its mark.
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(0, 0, 2), "utf-8")

@@ -1,0 +1,1 @@
+"""The running router: asyncio wiring around the protocol cores, and the control socket."""

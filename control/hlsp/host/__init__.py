@@ -1,0 +1,1 @@
+"""The Linux machine beneath the router: netlink, and the sockets that protocols speak on."""
