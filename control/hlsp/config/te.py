@@ -9,7 +9,6 @@ from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from hlsp.config.values import (
     Bandwidth,
-    IpAddress,
     IpPrefix,
     Ipv4,
     Keyword,
@@ -105,7 +104,7 @@ class TedFile(Section):
 class Ospf(Section):
     """Where an FRR ospfd serves its API."""
 
-    address: IpAddress = IPv4Address("127.0.0.1")
+    address: Ipv4 = IPv4Address("127.0.0.1")
     port: Annotated[int, Field(ge=1, le=65535)] = 2607
     area: Ipv4 = IPv4Address(0)
     opaque_type: Annotated[int, Field(ge=128, le=255)] = 200  # the private range (RFC 5250, 9)
