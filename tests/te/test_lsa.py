@@ -28,7 +28,7 @@ TUNNEL = TeLink(
 )
 RATES = "4b3ebc20" * 4 + "4a989680" * 4  # 12,500,000 and 5,000,000 bytes a second
 TUNNEL_BYTES = bytes.fromhex(
-    "0002 00b0"
+    "0002 00ac"
     "0001 0001 01000000  0002 0004 c0000202  0005 0004 00000003"
     f"0006 0004 4b3ebc20  0007 0004 4b3ebc20  0008 0020 {RATES}  0009 0004 00000005"
     "000b 0008 0000000c 00000015"
@@ -82,7 +82,7 @@ def test_a_malformed_lsa_is_refused_with_its_cause(body, cause):
 
 
 @settings(derandomize=True, deadline=None, max_examples=500)
-@given(st.dictionaries(st.integers(0, 199), st.integers(0, 255)), st.integers(0, 400))
+@given(st.dictionaries(st.integers(0, 195), st.integers(0, 255)), st.integers(0, 400))
 def test_a_damaged_lsa_is_refused_or_reads_as_a_link_that_can_be_written(damage, keep):
     data = bytearray(Lsa(LsaId(A, 200, 1), TUNNEL_BYTES).encode())
     for offset, value in damage.items():
