@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from hlsp.te.database import TeLink, at_every_priority, physical_risks
-from hlsp.te.flooding import Announcer, Lsdb
+from hlsp.te.flooding import ECHO_TIME, Announcer, Lsdb
 from hlsp.te.lsa import MAX_AGE, Lsa, LsaError, LsaId, encode_link, encode_router
 
 A, B, C = (IPv4Address(f"192.0.2.{n}") for n in (1, 2, 3))
@@ -25,6 +25,7 @@ def on_lan(router, address):
 
 def lsdb_of(*lsas):
     lsdb = Lsdb(200)
+    lsdb.reach([A, B, C], [])
     for each in lsas:
         lsdb.update(each)
     return lsdb
@@ -92,3 +93,14 @@ def test_a_withdrawal_does_not_wait_and_its_instance_is_not_used_again():
     announcer.due(with_room(9), 0)
     assert announcer.due({}, 1) == [(2, None)]
     assert [instance for instance, _ in announcer.due(with_room(9), 2)] == [3]
+
+
+def test_an_lsa_that_ospfd_refuses_or_drops_is_originated_again():
+    announcer = Announcer(A, 5, first_instance=0)
+    _, (instance, body) = announcer.due(with_room(9), 0)
+    announcer.refused(instance)
+    assert announcer.due(with_room(9), 1) == [(instance, body)]
+    announcer.confirm({1}, 2)
+    assert announcer.due(with_room(9), 2) == []
+    announcer.confirm({1}, 1 + ECHO_TIME)
+    assert announcer.due(with_room(9), 1 + ECHO_TIME) == [(instance + 1, body)]

@@ -17,7 +17,9 @@ from hlsp.config.daemon import (
     RestartConfig,
 )
 from hlsp.config.interface import InterfaceConfig
+from hlsp.config.mesh import Mesh, check_meshes
 from hlsp.config.static import StaticConfig
+from hlsp.config.te import Igp, check_instances
 from hlsp.config.values import Ipv4, Section
 
 
@@ -30,6 +32,8 @@ class RouterConfig(Section):
 
     interface: tuple[InterfaceConfig, ...] = ()
     static: tuple[StaticConfig, ...] = ()
+    igp: tuple[Igp, ...] = ()
+    mesh: tuple[Mesh, ...] = ()
 
     labels: LabelsConfig = Field(default_factory=LabelsConfig)
     restart: RestartConfig = Field(default_factory=RestartConfig)
@@ -40,6 +44,8 @@ class RouterConfig(Section):
     def _is_consistent(self) -> Self:
         _refuse_repeats(f'interface "{interface.name}"' for interface in self.interface)
         _refuse_repeats(f"static {entry}" for entry in self.static)
+        check_instances(self.igp)
+        check_meshes(self.mesh, self.router_id)
         return self
 
 

@@ -1,17 +1,25 @@
-"""`[[igp]]` and `[[mesh]]`, and the file that holds a static TE database."""
+"""`[[igp]]`, and the file that holds a static TE database."""
 
 from collections import Counter
+from collections.abc import Sequence
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
+from hlsp.config.loader import load
 from hlsp.config.values import (
     Bandwidth,
-    IpPrefix,
+    Colors,
     Ipv4,
-    Keyword,
     Seconds,
     Section,
     parse_address,
@@ -41,7 +49,6 @@ LinkEnd = Annotated[
     PlainSerializer(lambda end: end if isinstance(end, int) else str(end)),
 ]
 Word = Annotated[int, Field(ge=0, le=0xFFFFFFFF, strict=True)]
-Name = Annotated[str, Field(pattern=r"^[\w.-]+$", max_length=32)]
 
 
 class TedLink(Section):
@@ -52,7 +59,7 @@ class TedLink(Section):
     two_way: bool = True
     metric: Word = 1
     bandwidth: Bandwidth | None = None
-    colors: tuple[Annotated[int, Field(ge=0, le=31, strict=True)], ...] = ()
+    colors: Colors = 0
     owner: str | None = None
     depth: Annotated[int, Field(ge=0, le=MAX_DEPTH)] = 0
     risks: tuple[Word, ...] = ()
@@ -77,7 +84,7 @@ class TedLink(Section):
                 metric=self.metric,
                 bandwidth=bandwidth,
                 unreserved=at_every_priority(bandwidth),
-                colors=sum({1 << color for color in self.colors}),
+                colors=self.colors,
                 owner=self.owner,
                 depth=self.depth,
                 risks=own_risks | frozenset(self.risks),
@@ -118,6 +125,14 @@ class Igp(Section):
     database: Path | None = None
     ospf: Ospf | None = None
 
+    def read_links(self) -> list[TeLink]:
+        return [] if self.database is None else load(self.database, TedFile).links()
+
+    @field_validator("database")
+    @classmethod
+    def _lies_beside_the_configuration(cls, path: Path | None, info: ValidationInfo) -> Path | None:
+        return path and Path((info.context or {}).get("directory", ""), path)
+
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if self.database is not None and self.ospf is not None:
@@ -125,29 +140,14 @@ class Igp(Section):
         return self
 
 
-class Shape(Keyword):
-    RING = "ring"
-    HUB = "hub"
-    TREE = "tree"
-    LISTED = "listed"
-
-
-class Member(Section):
-    router: Ipv4
-    prefixes: tuple[IpPrefix, ...] = ()
-    parent: Ipv4 | None = None  # in a tree
-
-
-class Mesh(Section):
-    """The same text at every member."""
-
-    name: Name
-    members: tuple[Member, ...]
-    shape: Shape = Shape.RING
-    hub: Ipv4 | None = None
-    tunnels: tuple[tuple[Ipv4, Ipv4], ...] = ()
-    over: Name | None = None
-    owner: Name | None = None
-    bandwidth: Bandwidth = 0
-    base_bandwidth: Bandwidth | None = None
-    standby: bool = False
+def check_instances(igps: Sequence[Igp]) -> None:
+    for id_, count in Counter(igp.id for igp in igps).items():
+        if count > 1:
+            raise ValueError(f"igp {id_}: is listed {count} times")
+    claims = Counter((o.address, o.port, o.opaque_type) for igp in igps if (o := igp.ospf))
+    for (address, _, opaque_type), count in claims.items():
+        if count > 1:
+            raise ValueError(
+                f"igp: {count} instances use opaque type {opaque_type} on the ospfd at {address}; "
+                "give each its own `opaque_type`"
+            )

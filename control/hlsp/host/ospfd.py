@@ -7,7 +7,6 @@ the next port above it, and sends notifications there. When they close, it flush
 from __future__ import annotations
 
 import asyncio
-import errno
 import socket
 import struct
 from collections.abc import AsyncIterator
@@ -18,7 +17,7 @@ from ipaddress import IPv4Address
 from msgspec import Struct
 
 from hlsp.errors import HlspError
-from hlsp.te.lsa import AREA_OPAQUE, Lsa
+from hlsp.te.lsa import AREA_OPAQUE, Lsa, LsaId
 
 TIMEOUT = 10.0
 
@@ -54,6 +53,7 @@ class LsaChange(Struct, frozen=True):
 
     lsa: Lsa
     deleted: bool
+    own: bool
 
 
 class ReachChange(Struct, frozen=True):
@@ -84,15 +84,15 @@ class Ospfd:
     async def originate(self, lsa: Lsa) -> None:
         await self._request(_Type.ORIGINATE, bytes(4) + self._area.packed + lsa.encode())
 
-    async def flush(self, opaque_type: int, instance: int) -> None:
-        which = struct.pack("!BBxxI", AREA_OPAQUE, opaque_type, instance)
+    async def flush(self, id_: LsaId) -> None:
+        which = struct.pack("!BBxxI", AREA_OPAQUE, id_.opaque_type, id_.instance)
         await self._request(_Type.DELETE, self._area.packed + which)
 
     async def next_change(self) -> LsaChange | ReachChange:
         while True:
             type_, body = await _read(self._events)
             if type_ in (_Type.LSA_UPDATED, _Type.LSA_DELETED) and body[4:8] == self._area.packed:
-                return LsaChange(Lsa.decode(body[12:]), deleted=type_ == _Type.LSA_DELETED)
+                return LsaChange(Lsa.decode(body[12:]), type_ == _Type.LSA_DELETED, any(body[8:9]))
             if type_ == _Type.REACHABLE_CHANGED:
                 routers = [IPv4Address(body[at : at + 4]) for at in range(4, len(body) - 3, 4)]
                 found = int.from_bytes(body[:2])
@@ -110,7 +110,7 @@ class Ospfd:
 async def _read(stream: asyncio.StreamReader) -> tuple[int, bytes]:
     version, type_, length, _ = _HEADER.unpack(await stream.readexactly(_HEADER.size))
     if version != _VERSION:
-        raise OSError(errno.EPROTO, f"this is not version {_VERSION} of the OSPF API")
+        raise HlspError(f"this is not version {_VERSION} of the OSPF API")
     return type_, await stream.readexactly(length)
 
 
@@ -151,4 +151,4 @@ def _adjacent_ports(source: str) -> tuple[socket.socket, socket.socket]:
             listener.setblocking(False)
             failed.pop_all()
             return ours, listener
-    raise OSError(errno.EADDRINUSE, "no two adjacent TCP ports are free")
+    raise HlspError("no two adjacent TCP ports are free")

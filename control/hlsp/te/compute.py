@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from hlsp.config.values import format_bandwidth
+from hlsp.config.values import color_bits, format_bandwidth
 from hlsp.errors import HlspError
 from hlsp.mpls.stack import MAX_DEPTH
 from hlsp.net import Address
@@ -66,10 +66,6 @@ class Constraints(Struct, frozen=True, cache_hash=True):
         return not self.avoid_risks.isdisjoint(link.risks)
 
 
-def color_numbers(mask: int) -> list[int]:
-    return [bit for bit in range(32) if mask >> bit & 1]
-
-
 def _listed(items: Iterable[object]) -> str:
     return ", ".join(sorted(map(str, items)))
 
@@ -82,13 +78,13 @@ _DEMANDS: dict[str, tuple[dict[str, Any], Callable[[Constraints], str]]] = {
     ),
     "include_any": (
         {"include_any": 0},
-        lambda c: f"includes any of the colours {color_numbers(c.include_any)} on each link",
+        lambda c: f"includes any of the colours {color_bits(c.include_any)} on each link",
     ),
     "include_all": (
         {"include_all": 0},
-        lambda c: f"includes all of the colours {color_numbers(c.include_all)} on each link",
+        lambda c: f"includes all of the colours {color_bits(c.include_all)} on each link",
     ),
-    "exclude": ({"exclude": 0}, lambda c: f"excludes the colours {color_numbers(c.exclude)}"),
+    "exclude": ({"exclude": 0}, lambda c: f"excludes the colours {color_bits(c.exclude)}"),
     "avoid": ({"avoid": frozenset()}, lambda c: f"avoids {_listed(c.avoid)}"),
     "avoid_links": (
         {"avoid_links": frozenset()},

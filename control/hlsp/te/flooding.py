@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from ipaddress import IPv4Address
 
 from msgspec import Struct
@@ -27,6 +27,7 @@ from hlsp.te.lsa import (
 )
 
 INSTANCES = 1 << 24  # RFC 3630, 2.2
+ECHO_TIME = 10.0  # for ospfd to report an LSA of ours back
 
 
 class Lsdb:
@@ -35,10 +36,13 @@ class Lsdb:
     def __init__(self, private_type: int) -> None:
         self._private_type = private_type
         self._lsas: dict[LsaId, TeContent] = {}
-        self._unreachable: set[IPv4Address] = set()
+        self._reachable: set[IPv4Address] = set()
+        self._own_id: IPv4Address | None = None
 
-    def update(self, lsa: Lsa) -> None:
+    def update(self, lsa: Lsa, *, own: bool = False) -> None:
         """An LSA that cannot be read raises LsaError, and its older instance is gone."""
+        if own:
+            self._own_id = lsa.id.router
         self.delete(lsa.id)
         if lsa.id.opaque_type in (TE_OPAQUE_TYPE, self._private_type) and lsa.age < MAX_AGE:
             self._lsas[lsa.id] = decode_content(lsa)
@@ -48,12 +52,15 @@ class Lsdb:
 
     def reach(self, found: Iterable[IPv4Address], lost: Iterable[IPv4Address]) -> None:
         """The LSAs of a router that has died stay for an hour, and are not to be believed."""
-        self._unreachable = self._unreachable.union(lost).difference(found)
+        self._reachable = self._reachable.difference(lost).union(found)
+
+    def own_instances(self) -> set[int]:
+        ours = self._own_id, self._private_type
+        return {id_.instance for id_ in self._lsas if (id_.router, id_.opaque_type) == ours}
 
     def links(self) -> list[TeLink]:
-        lsas = sorted(
-            item for item in self._lsas.items() if item[0].router not in self._unreachable
-        )
+        alive = self._reachable | {self._own_id}
+        lsas = sorted(item for item in self._lsas.items() if item[0].router in alive)
         # A router's private LSAs sort last, so the ID that hlsp signals with is the one kept.
         addresses = {id_.router: lsa.router_address for id_, lsa in lsas if lsa.router_address}
         segments: dict[object, list[TeLink]] = defaultdict(list)
@@ -69,7 +76,7 @@ class Lsdb:
                 segments[frozenset((link.router, link.remote_router))].append(link)
         for name, ends in segments.items():
             for link in _join(ends) if isinstance(name, IPv4Address) else _complete(ends):
-                if link.remote_router not in self._unreachable:
+                if link.remote_router in alive:
                     links.append(_physical(link, addresses))
         return links
 
@@ -107,6 +114,7 @@ class _Flooded(Struct):
     instance: int
     body: bytes
     at: float
+    seen: float
 
 
 class Announcer:
@@ -139,13 +147,23 @@ class Announcer:
                 self.next_deadline = min(self.next_deadline, old.at + self._interval)
                 continue
             instance = self._fresh_instance() if old is None else old.instance
-            self._flooded[key] = _Flooded(instance, body, now)
+            self._flooded[key] = _Flooded(instance, body, now, now)
             due.append((instance, body))
         return due
 
-    def lost(self, instance: int) -> None:
-        """ospfd refused that LSA or has dropped it, so it is due again."""
-        self._flooded = {k: lsa for k, lsa in self._flooded.items() if lsa.instance != instance}
+    def refused(self, instance: int) -> None:
+        """That LSA is due again. An older one may still stand, so it keeps its instance."""
+        for lsa in self._flooded.values():
+            if lsa.instance == instance:
+                lsa.body, lsa.at = b"", -math.inf
+
+    def confirm(self, instances: Container[int], now: float) -> None:
+        """ospfd holds these. It drops the others, as when it is told to clear its process."""
+        for key, lsa in list(self._flooded.items()):
+            if lsa.instance in instances:
+                lsa.seen = now
+            elif now >= lsa.seen + ECHO_TIME:
+                del self._flooded[key]
 
     def _fresh_instance(self) -> int:
         self._next_instance += 1
