@@ -51,3 +51,4 @@ class ControlConfig(Section):
 class MetricsConfig(Section):
     port: Annotated[int, Field(ge=1, le=0xFFFF, strict=True)] | None = None  # None is off
     address: IpAddress = IPv4Address("127.0.0.1")
+    per_entry: bool = False  # a series for each label and prefix

@@ -33,7 +33,7 @@ class ConfigError(HlspError):
 
 
 def load(path: Path, model: type[Model]) -> Model:
-    return validate(read(path), model, str(path))
+    return validate(read(path), model, str(path), path.absolute().parent)
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -58,9 +58,11 @@ def parse(text: str, source: str) -> dict[str, Any]:
         raise ConfigError(f"{source}: is not valid TOML: {error}") from None
 
 
-def validate(tables: Mapping[str, Any], model: type[Model], source: str) -> Model:
+def validate(
+    tables: Mapping[str, Any], model: type[Model], source: str, directory: Path = Path()
+) -> Model:
     try:
-        return model.model_validate(tables)
+        return model.model_validate(tables, context={"directory": directory})
     except ValidationError as error:
         problems = describe(error, tables, model)
     if len(problems) > MAX_PROBLEMS:

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from hlsp.client import DEFAULT_SOCKET
 from hlsp.config.daemon import (
@@ -17,17 +18,20 @@ from hlsp.config.daemon import (
     RestartConfig,
 )
 from hlsp.config.interface import InterfaceConfig
+from hlsp.config.loader import load
 from hlsp.config.mesh import Mesh, check_meshes
 from hlsp.config.static import StaticConfig
 from hlsp.config.te import Igp, check_instances
-from hlsp.config.values import Ipv4, Section
+from hlsp.config.values import FilePath, Ipv4, Section
+
+MAX_SOCKET_PATH = 107
 
 
 class RouterConfig(Section):
     router_id: Ipv4
     dataplane: Dataplane = Dataplane.XDP
-    socket: Path = DEFAULT_SOCKET
-    state_dir: Path = Path("/var/lib/hlsp")
+    socket: FilePath = DEFAULT_SOCKET
+    state_dir: FilePath = Path("/var/lib/hlsp")
     log_level: LogLevel = LogLevel.INFO
 
     interface: tuple[InterfaceConfig, ...] = ()
@@ -40,6 +44,20 @@ class RouterConfig(Section):
     control: ControlConfig = Field(default_factory=ControlConfig)
     metrics: MetricsConfig = Field(default_factory=MetricsConfig)
 
+    @field_validator("router_id")
+    @classmethod
+    def _is_unicast(cls, address: IPv4Address) -> IPv4Address:
+        if address.is_unspecified or address.is_multicast or address.is_reserved:
+            raise ValueError(f"{address} cannot be an address of this machine")
+        return address
+
+    @field_validator("socket")
+    @classmethod
+    def _fits_a_socket_address(cls, path: Path) -> Path:
+        if len(bytes(path)) > MAX_SOCKET_PATH:
+            raise ValueError(f"{path} is longer than the {MAX_SOCKET_PATH} bytes that Linux allows")
+        return path
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         _refuse_repeats(f'interface "{interface.name}"' for interface in self.interface)
@@ -47,6 +65,14 @@ class RouterConfig(Section):
         check_instances(self.igp)
         check_meshes(self.mesh, self.router_id)
         return self
+
+
+def load_router(path: Path) -> RouterConfig:
+    """Read the file, and check those that it names."""
+    config = load(path, RouterConfig)
+    for igp in config.igp:
+        igp.read_links()
+    return config
 
 
 def _refuse_repeats(names: Iterable[str]) -> None:

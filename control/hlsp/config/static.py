@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from hlsp.config.values import InterfaceName, IpAddress, IpPrefix, Label, Section
 from hlsp.mpls.stack import FIRST_UNRESERVED, IMPLICIT_NULL, MAX_DEPTH, Stack
+from hlsp.net import Prefix
 
 MAX_NEXT_HOPS = 8
 
@@ -32,6 +33,12 @@ class StaticConfig(_Hop):
     prefix: IpPrefix | None = None
     via: IpAddress | None = None
     next_hops: Annotated[tuple[NextHopConfig, ...], Field(max_length=MAX_NEXT_HOPS)] = ()
+
+    @property
+    def key(self) -> int | Prefix:
+        key = self.prefix or self.in_label
+        assert key is not None
+        return key
 
     @property
     def hops(self) -> tuple[NextHopConfig, ...]:

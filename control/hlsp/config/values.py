@@ -3,9 +3,18 @@
 import re
 from enum import StrEnum
 from ipaddress import IPv4Address, ip_address
+from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+)
 
 from hlsp.mpls.stack import MAX_LABEL
 from hlsp.net import Address, Prefix
@@ -83,10 +92,18 @@ def color_bits(mask: int) -> list[int]:
     return [bit for bit in range(32) if mask >> bit & 1]
 
 
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    """A relative path starts from the folder of the file that gives it."""
+    if "\0" in str(path) or path == Path():
+        raise ValueError("is not a path")
+    return Path((info.context or {}).get("directory", ""), path)
+
+
 AS_TEXT = PlainSerializer(str, return_type=str)
 
 Bandwidth = Annotated[int, PlainValidator(parse_bandwidth)]
 Colors = Annotated[int, PlainValidator(parse_colors), PlainSerializer(color_bits)]
+FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
 InterfaceName = Annotated[str, PlainValidator(parse_interface_name)]
 IpAddress = Annotated[Address, PlainValidator(parse_address), AS_TEXT]
 Ipv4 = Annotated[IPv4Address, PlainValidator(parse_ipv4), AS_TEXT]

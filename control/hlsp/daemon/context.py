@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hlsp.config.router import RouterConfig
@@ -36,6 +36,7 @@ class Context:
         self.backend = backend
         self.state = state
         self.services: list[Service] = []
+        self.counters: dict[str, Mapping[str, int]] = {"frames": host.frames.drops}  # no service's
         self.restarted = False  # whether an earlier daemon's entries were found forwarding
         self.committed: Event[[Changes]] = Event()
         self._tasks: set[asyncio.Task[None]] = set()
