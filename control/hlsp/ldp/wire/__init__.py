@@ -1,0 +1,1 @@
+"""LDP on the wire: `pdu` frames the messages, whose families each have a module."""
