@@ -17,6 +17,7 @@ from hlsp.config.daemon import (
     MetricsConfig,
     RestartConfig,
 )
+from hlsp.config.forwarding import ForwardingConfig
 from hlsp.config.interface import InterfaceConfig
 from hlsp.config.loader import load
 from hlsp.config.mesh import Mesh, check_meshes
@@ -39,6 +40,7 @@ class RouterConfig(Section):
     igp: tuple[Igp, ...] = ()
     mesh: tuple[Mesh, ...] = ()
 
+    forwarding: ForwardingConfig = Field(default_factory=ForwardingConfig)
     labels: LabelsConfig = Field(default_factory=LabelsConfig)
     restart: RestartConfig = Field(default_factory=RestartConfig)
     control: ControlConfig = Field(default_factory=ControlConfig)
