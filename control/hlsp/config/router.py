@@ -20,7 +20,9 @@ from hlsp.config.daemon import (
 from hlsp.config.forwarding import ForwardingConfig
 from hlsp.config.interface import InterfaceConfig
 from hlsp.config.loader import load
+from hlsp.config.lsp import LspConfig, check_lsps
 from hlsp.config.mesh import Mesh, check_meshes
+from hlsp.config.rsvp import LinkPolicy, RsvpConfig
 from hlsp.config.static import StaticConfig
 from hlsp.config.te import Igp, check_instances
 from hlsp.config.values import FilePath, Ipv4, Section
@@ -37,10 +39,13 @@ class RouterConfig(Section):
 
     interface: tuple[InterfaceConfig, ...] = ()
     static: tuple[StaticConfig, ...] = ()
+    lsp: tuple[LspConfig, ...] = ()
     igp: tuple[Igp, ...] = ()
     mesh: tuple[Mesh, ...] = ()
 
     forwarding: ForwardingConfig = Field(default_factory=ForwardingConfig)
+    rsvp: RsvpConfig = Field(default_factory=RsvpConfig)
+    link_policy: LinkPolicy = Field(default_factory=LinkPolicy)
     labels: LabelsConfig = Field(default_factory=LabelsConfig)
     restart: RestartConfig = Field(default_factory=RestartConfig)
     control: ControlConfig = Field(default_factory=ControlConfig)
@@ -64,6 +69,7 @@ class RouterConfig(Section):
     def _is_consistent(self) -> Self:
         _refuse_repeats(f'interface "{interface.name}"' for interface in self.interface)
         _refuse_repeats(f"static {entry}" for entry in self.static)
+        check_lsps(self.lsp, self.router_id)
         check_instances(self.igp)
         check_meshes(self.mesh, self.router_id)
         return self

@@ -95,6 +95,7 @@ class Port(Struct, frozen=True):
     link: Link | None
     addresses: tuple[InterfaceAddress, ...]
     mtu: int
+    peer: Address | None = None  # the far end, as in `ip address add ADDRESS peer PEER`
 
 
 class Changes(Struct):
