@@ -189,7 +189,7 @@ def _decode_link(router: IPv4Address, values: _SubTlvs) -> TeLink:
         values.end(_Sub.REMOTE_ADDRESS, _Sub.REMOTE_IPV6, identifiers[4:8]),
         metric=values.word(_Sub.METRIC, default=1),
         bandwidth=bandwidth,
-        unreserved=unreserved,
+        unreserved=tuple(min(rate, bandwidth) for rate in unreserved),  # FRR's may be more
         largest_lsp=None if values.get(_Sub.MAX_BANDWIDTH) else largest_lsp,
         colors=values.word(_Sub.COLORS),
         owner=values.get(_Sub.OWNER).decode(errors="replace") or None,
