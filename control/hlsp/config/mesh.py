@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from hlsp.config.values import Bandwidth, IpPrefix, Ipv4, Keyword, Section
 
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]+$", max_length=32)]
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]+$", max_length=24)]
 Pair = tuple[IPv4Address, IPv4Address]
 
 
@@ -45,6 +45,7 @@ class Mesh(Section):
     bandwidth: Bandwidth = 0  # of each H-LSP
     base_bandwidth: Bandwidth | None = None  # by default, that of the H-LSPs which cross it
     standby: bool = False
+    drain: Annotated[float, Field(ge=0, le=3600)] = 300  # seconds for all members to reload
 
     @property
     def routers(self) -> list[IPv4Address]:
@@ -88,13 +89,8 @@ class Mesh(Section):
         _refuse_repeats("the base tunnel between {} and {}".format(*sorted(p)) for p in pairs)
         if apart := _apart(routers, pairs):
             raise ValueError(f"no base tunnels lead from {routers[0]} to {min(apart)}")
-        if self.standby and not (self.shape is Shape.RING and len(routers) > 2):
-            for pair in pairs:
-                if _apart(routers, [other for other in pairs if other != pair]):
-                    raise ValueError(
-                        f"a standby has no way round the base tunnel between {pair[0]} and "
-                        f"{pair[1]}; use a ring of three or more, or list more tunnels"
-                    )
+        if self.standby and len(pairs) < len(routers):
+            raise ValueError("a standby needs a second way: a ring of three, or more `tunnels`")
 
 
 def check_meshes(meshes: Sequence[Mesh], router_id: IPv4Address) -> None:
@@ -102,13 +98,20 @@ def check_meshes(meshes: Sequence[Mesh], router_id: IPv4Address) -> None:
     earlier: dict[str, Mesh] = {}
     for mesh in meshes:
         if mesh.over is not None and router_id in mesh.routers:
-            if mesh.over not in earlier:
-                raise ValueError(f'mesh "{mesh.name}": over: list the mesh "{mesh.over}" before it')
-            if strangers := set(mesh.routers).difference(earlier[mesh.over].routers):
-                raise ValueError(
-                    f'mesh "{mesh.name}": {min(strangers)} is not a member of "{mesh.over}" beneath'
-                )
+            try:
+                _check_carrier(mesh, earlier.get(mesh.over))
+            except ValueError as error:
+                raise ValueError(f'mesh "{mesh.name}": over "{mesh.over}": {error}') from None
         earlier[mesh.name] = mesh
+
+
+def _check_carrier(mesh: Mesh, carrier: Mesh | None) -> None:
+    if carrier is None:
+        raise ValueError("no mesh of that name is listed before this one")
+    if strangers := set(mesh.routers).difference(carrier.routers):
+        raise ValueError(f"{min(strangers)} is not a member of that mesh")
+    if carrier.owner not in (None, mesh.owner):
+        raise ValueError(f'only "{carrier.owner}" may cross that mesh; take its `owner` away')
 
 
 def _apart(routers: Sequence[IPv4Address], pairs: Iterable[Pair]) -> set[IPv4Address]:

@@ -26,6 +26,7 @@ from hlsp.config.rsvp import LinkPolicy, RsvpConfig
 from hlsp.config.static import StaticConfig
 from hlsp.config.te import Igp, check_instances
 from hlsp.config.values import FilePath, Ipv4, Section
+from hlsp.te.mesh import mesh_lsps
 
 MAX_SOCKET_PATH = 107
 
@@ -69,9 +70,9 @@ class RouterConfig(Section):
     def _is_consistent(self) -> Self:
         _refuse_repeats(f'interface "{interface.name}"' for interface in self.interface)
         _refuse_repeats(f"static {entry}" for entry in self.static)
-        check_lsps(self.lsp, self.router_id)
         check_instances(self.igp)
         check_meshes(self.mesh, self.router_id)
+        check_lsps(self.lsp + mesh_lsps(self.mesh, self.router_id), self.router_id)
         return self
 
 

@@ -3,15 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from ipaddress import IPv4Address
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
-    ValidationInfo,
-    field_validator,
     model_validator,
 )
 
@@ -19,6 +16,7 @@ from hlsp.config.loader import load
 from hlsp.config.values import (
     Bandwidth,
     Colors,
+    FilePath,
     Ipv4,
     Seconds,
     Section,
@@ -122,16 +120,11 @@ class Igp(Section):
     """An IGP instance (RFC 6107, 3.2). With neither source it holds only the router's own links."""
 
     id: Annotated[int, Field(ge=0, lt=SAME_INSTANCE, strict=True)] = 0
-    database: Path | None = None
+    database: FilePath | None = None
     ospf: Ospf | None = None
 
     def read_links(self) -> list[TeLink]:
         return [] if self.database is None else load(self.database, TedFile).links()
-
-    @field_validator("database")
-    @classmethod
-    def _lies_beside_the_configuration(cls, path: Path | None, info: ValidationInfo) -> Path | None:
-        return path and Path((info.context or {}).get("directory", ""), path)
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
