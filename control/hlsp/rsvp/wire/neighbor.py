@@ -8,7 +8,7 @@ from typing import Self
 from hlsp.rsvp.wire.base import WORD, RsvpObject, register
 
 ACK_DESIRED = 0x01
-HANDSHAKE_CAPABLE = 0x01  # RFC 2747 numbers this "bit 0"; deployed routers send the low bit
+HANDSHAKE_FLAG = 0x80
 INDEFINITE_RESTART = 0xFFFFFFFF
 
 _TWO_WORDS = struct.Struct("!II")

@@ -10,6 +10,7 @@ from typing import Self
 from msgspec import Struct
 
 from hlsp.rsvp.wire.base import WORD, RsvpObject, ipv4, padded, register
+from hlsp.text import printable
 
 
 @register
@@ -197,10 +198,7 @@ class SessionAttribute(RsvpObject, frozen=True):
     @property
     def text(self) -> str:
         """The name, with whatever is not printable escaped, and so safe to show."""
-        name = self.name.rstrip(b"\0").decode(errors="backslashreplace")
-        if name.isprintable():
-            return name
-        return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
+        return printable(self.name.rstrip(b"\0").decode(errors="backslashreplace"))
 
     @classmethod
     def unpack(cls, c_type: int, body: bytes) -> Self:
