@@ -15,7 +15,17 @@ from hlsp.errors import HlspError
 
 log = logging.getLogger(__name__)
 
-NEED_RESTART = ("router_id", "dataplane", "socket", "state_dir", "labels.first", "labels.last")
+NEED_RESTART = (
+    "router_id",
+    "dataplane",
+    "socket",
+    "state_dir",
+    "labels.first",
+    "labels.last",
+    "forwarding.prefixes",
+    "forwarding.links",
+    "forwarding.xdp_mode",
+)
 
 Table = dict[str, Any]
 
@@ -28,8 +38,7 @@ class Configuration(Struct, frozen=True):
     def merged(self) -> RouterConfig:
         if not self.added:
             return self.file
-        tables = dict(self.file)
-        tables["lsp"] = [*tables["lsp"], *self.added.values()]
+        tables = dict(self.file) | {"lsp": [*self.file.lsp, *self.added.values()]}
         return validate(tables, RouterConfig, f"{self.path} with the added LSPs")
 
     def with_file(self, file: RouterConfig) -> "Configuration":
@@ -79,7 +88,7 @@ class Configuration(Struct, frozen=True):
 
 
 def _lsp_names(config: RouterConfig) -> set[str]:
-    return {lsp.name for lsp in dict(config).get("lsp", ())}
+    return {lsp.name for lsp in config.lsp}
 
 
 def _needing_restart(old: RouterConfig, new: RouterConfig) -> Iterator[str]:

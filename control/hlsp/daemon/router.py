@@ -124,7 +124,11 @@ class Daemon:
         if not host.interfaces.is_local(config.router_id):
             log.warning("router_id %s is not yet an address of this machine", config.router_id)
         backend = _named(BACKENDS[config.dataplane])(config, host)
-        lfib = Lfib(LabelAllocator(config.labels.dynamic))
+        lfib = Lfib(
+            LabelAllocator(config.labels.dynamic),
+            config.forwarding.prefixes,
+            config.forwarding.links,
+        )
         self._context = context = Context(config, lfib, host, backend, state)
         context.counters["control"] = self._control.refusals
         context.services += [

@@ -9,13 +9,14 @@ import logging
 import socket
 import struct
 from collections import Counter
+from contextlib import suppress
 from ipaddress import ip_address
 
 from hlsp.events import Event
 from hlsp.host import netlink
 from hlsp.host.interfaces import Interfaces
 from hlsp.mpls.entries import Neighbor
-from hlsp.net import Interface
+from hlsp.net import Address, Interface
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +24,9 @@ RTM_NEWNEIGH, RTM_DELNEIGH, RTM_GETNEIGH = 28, 29, 30
 RTNLGRP_NEIGH = 3
 NDA_DST, NDA_LLADDR = 1, 2
 NTF_USE, NTF_PROXY = 0x1, 0x8
-NUD_INCOMPLETE, NUD_STALE, NUD_FAILED = 0x1, 0x4, 0x20
-NUD_NONE = 0
+NUD_NONE, NUD_INCOMPLETE, NUD_STALE, NUD_FAILED = 0, 0x1, 0x4, 0x20
+UNCONFIRMED = (NUD_NONE, NUD_STALE, NUD_FAILED)
+_FAILING = (NUD_INCOMPLETE, NUD_FAILED)
 
 NDMSG = struct.Struct("=BxxxiHBx")  # family, interface index, state, flags
 
@@ -63,23 +65,16 @@ class Neighbors:
 
     def use(self, neighbor: Neighbor) -> None:
         """Have the kernel resolve or confirm the neighbour, as if it had a packet for it."""
-        # Only these states need it, and NTF_USE would make a permanent entry dynamic.
-        if self._states.get(neighbor, NUD_NONE) not in (NUD_NONE, NUD_STALE, NUD_FAILED):
-            return
         interface = self._interfaces.get(neighbor.interface)
-        if interface is None or not interface.up:
-            return
-        family = socket.AF_INET if neighbor.address.version == 4 else socket.AF_INET6
-        body = NDMSG.pack(family, interface.index, NUD_NONE, NTF_USE)
-        body += netlink.attribute(NDA_DST, neighbor.address.packed)
-        try:
-            netlink.request(RTM_NEWNEIGH, netlink.NLM_F_CREATE, body)
-        except OSError as error:
-            log.debug("neighbour %s cannot be resolved: %s", neighbor, error.strerror)
-        else:  # the kernel tells nobody that it has begun, only how that ends
-            self._states[neighbor] = NUD_INCOMPLETE
+        if self._states.get(neighbor, NUD_NONE) in UNCONFIRMED and interface and interface.up:
+            try:
+                if _solicit(interface.index, neighbor.address):
+                    self._states[neighbor] = NUD_INCOMPLETE  # the kernel tells only how it ends
+            except OSError as error:
+                log.debug("neighbour %s cannot be resolved: %s", neighbor, error.strerror)
 
     def close(self) -> None:
+        self._interfaces.changed.unsubscribe(self._follow_interface)
         self._timer.cancel()
         self._monitor.close()
 
@@ -116,6 +111,9 @@ class Neighbors:
         if kind == RTM_DELNEIGH:
             self._forget(neighbor)
         elif kind == RTM_NEWNEIGH:
+            if state == NUD_FAILED and self._states.get(neighbor, state) not in _FAILING:
+                self._forget(neighbor)  # which is also how the kernel begins a flush
+                return
             self._states[neighbor] = state
             if NDA_LLADDR in found or state == NUD_FAILED:
                 self._set_mac(neighbor, found.get(NDA_LLADDR))
@@ -124,7 +122,7 @@ class Neighbors:
         self._states.pop(neighbor, None)
         interface = self._interfaces.get(neighbor.interface)
         if neighbor in self._held and interface is not None and interface.up:
-            self.use(neighbor)  # a flush loses no packet: the old address serves until it fails
+            self.use(neighbor)  # the old address serves until this fails, so no packet is lost
         else:
             self._set_mac(neighbor, None)
 
@@ -136,3 +134,18 @@ class Neighbors:
         else:
             self._macs[neighbor] = mac
         self.changed.emit(neighbor, mac)
+
+
+def _solicit(index: int, address: Address) -> bool:
+    family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+    target = netlink.attribute(NDA_DST, address.packed)
+    # NTF_USE would make a permanent entry dynamic, and news of one may still be on its way.
+    with suppress(FileNotFoundError):
+        ((_, _, entry),) = netlink.request(
+            RTM_GETNEIGH, 0, NDMSG.pack(family, index, 0, 0) + target
+        )
+        if NDMSG.unpack_from(entry)[2] not in UNCONFIRMED:
+            return False
+    use = NDMSG.pack(family, index, NUD_NONE, NTF_USE)
+    netlink.request(RTM_NEWNEIGH, netlink.NLM_F_CREATE, use + target)
+    return True

@@ -42,6 +42,7 @@ class Routes:
 
     def __init__(self, interfaces: Interfaces, buffer: int = BUFFER) -> None:
         self.changed: Event[[RouteChanges]] = Event()
+        self._interfaces = interfaces
         self._decoder = RouteDecoder(interfaces)
         self._best: dict[Prefix, Route] = {}
         self._candidates: dict[Prefix, Candidates] = {}
@@ -74,6 +75,7 @@ class Routes:
         return () if match is None else match[1].toward(address)
 
     def close(self) -> None:
+        self._interfaces.changed.unsubscribe(self._follow_interface)
         if self._pending is not None:
             self._pending.cancel()
         self._monitor.close()
