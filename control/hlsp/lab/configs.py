@@ -62,7 +62,7 @@ class Configs:
         derived = {key: value for key, value in derived.items() if value}
         tables = merged(derived, self._topology.config, node.spec.config)
         tables.setdefault("labels", self._labels(node))
-        if self._topology.ted and "igp" in RouterConfig.model_fields:
+        if self._topology.ted:
             tables.setdefault("igp", [{"database": str(self._directory / TED_FILE)}])
         if "interface" in tables:
             tables["interface"] = _joined_by_name(tables["interface"])
@@ -135,6 +135,8 @@ class Configs:
             table: Table = {"name": lsp.name, "to": self._address(lsp.to)}
             if lsp.path:
                 table["path"] = list(self._path(lsp))
+            if lsp.avoid:
+                table["avoid"] = [self._avoided(word) for word in lsp.avoid]
             if lsp.prefixes:
                 table["prefixes"] = self._prefixes(lsp.prefixes)
             return table | lsp.other_keys
@@ -142,18 +144,20 @@ class Configs:
     def _path(self, lsp: LspSpec) -> Iterator[str]:
         at: str | None = lsp.ingress  # None past a hop that is written as an address
         for hop in lsp.path:
-            qualifier, space, word = hop.strip().rpartition(" ")
-            resolved, at = self._hop(word, None if qualifier.lower() == "loose" else at)
-            yield qualifier + space + resolved
+            word, space, manner = hop.strip().partition(" ")
+            resolved, at = self._hop(word, None if "loose" in manner.lower() else at)
+            yield resolved + space + manner
 
     def _hop(self, word: str, at: str | None) -> tuple[str, str | None]:
         """A hop as a router writes it, and the router at which it ends."""
         if word in self._lsps_named and word not in self._plan.nodes:
             namesakes = self._lsps_named[word]
             lower = next((lsp for lsp in namesakes if lsp.ingress == at), namesakes[0])
-            match lower.other_keys:
-                case {"link": {"id": link_id}}:
+            match lower.other_keys.get("link"):
+                case {"id": link_id} | [{"id": link_id}, *_]:
                     return f"{self._address(lower.ingress)}%{link_id}", lower.to
+                case {"address": address} | [{"address": address}, *_]:
+                    return str(address), lower.to
             raise TopologyError(f'the hop "{word}" is not a link; give it `link = {{ id = … }}`')
         if at is not None and (self._plan.find_link(word) or self._plan.find_link(f"{at}-{word}")):
             end = self._plan.next_hop(at, word)
@@ -165,6 +169,10 @@ class Configs:
             raise TopologyError.unknown("router, link or LSP on this path", word, known)
         router, percent, link_id = word.partition("%")
         return self._address(router) + percent + link_id, None
+
+    def _avoided(self, word: str) -> str:
+        link = self._plan.find_link(word)
+        return self._hop(word, link.ends[0].node if link else None)[0]
 
     def _mesh(self, mesh: Table) -> Table:
         with _within(f'mesh "{mesh.get("name", "")}"'):

@@ -25,7 +25,7 @@ _OPTIONS = {"ospfd": ["--apiserver"]}
 
 
 def command(namespace: Namespace, directory: Path, *words: str) -> list[str]:
-    """A command in the router whose files are in `directory`, with its FRR in view if it has one."""
+    """A command in the router whose files are in `directory`, with any FRR of its own in view."""
     if not (directory / "frr").exists():
         return namespace.command(*words)
     mounts = [f'mount -n --bind "$0/{name}" {path}' for name, path in _PRIVATE.items()]

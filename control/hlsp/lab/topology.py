@@ -84,6 +84,7 @@ class LspSpec(Section):
     ingress: str = Field(alias="from")
     to: str
     path: tuple[str, ...] = ()
+    avoid: tuple[str, ...] = ()
     prefixes: tuple[str, ...] = ()
 
     @property
@@ -129,8 +130,8 @@ def merged(*tables: Mapping[str, Any]) -> Table:
     for table in tables:
         for key, new in table.items():
             match result.get(key), new:
-                case {**old}, {}:
-                    result[key] = merged(old, new)
+                case {}, {}:
+                    result[key] = merged(result[key], new)
                 case [{}, *_] as first, [{}, *_]:
                     result[key] = [*first, *new]
                 case _:
