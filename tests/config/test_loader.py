@@ -85,9 +85,14 @@ def test_a_file_reads_the_same_however_it_was_saved(file, content):
         ('"kernel"', "kernel", "is not valid TOML: Invalid value (at line 2, column 13)"),
         ("[0, 4]", '[]\n[[interface]]\nname = "e0"', 'interface "e0": is listed 2 times'),
         ("[0, 4]", "[]\n[labels]\nfirst = 99\nlast = 98", "labels: first (99) is above last (98)"),
+        (
+            ' "kernel"',
+            '\u00a0"kernel"',
+            "is not valid TOML: Invalid value (at line 2, column 12); that is a no-break space",
+        ),
         ("[0, 4]", "[" * 5000, "is nested too deeply"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_an_error_gives_the_file_the_key_and_the_cause(file, old, new, message):
     assert refusal(file, CLEAN.replace(old, new)).startswith(f"pe1.toml: {message}")

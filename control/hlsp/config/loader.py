@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -55,7 +57,8 @@ def parse(text: str, source: str) -> dict[str, Any]:
     except RecursionError:
         raise ConfigError(f"{source}: is nested too deeply") from None
     except ValueError as error:  # it names the line, and never quotes it: it may hold a key
-        raise ConfigError(f"{source}: is not valid TOML: {error}") from None
+        hint = _look_alike(text, str(error))
+        raise ConfigError(f"{source}: is not valid TOML: {error}{hint}") from None
 
 
 def validate(
@@ -68,6 +71,15 @@ def validate(
     if len(problems) > MAX_PROBLEMS:
         problems[MAX_PROBLEMS:] = [f"and {len(problems) - MAX_PROBLEMS} more problems"]
     raise ConfigError("\n".join(f"{source}: {problem}" for problem in problems))
+
+
+def _look_alike(text: str, message: str) -> str:
+    """Name a character at the fault that passes for a space or a quote, as pasting brings in."""
+    if place := re.search(r"line (\d+), column (\d+)", message):
+        char = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not char.isascii():
+            return f"; that is a {unicodedata.name(char, 'control character').lower()}"
+    return ""
 
 
 def _size_limit() -> int:
