@@ -1,0 +1,1 @@
+"""Reads captures with the codecs that the daemon uses."""
