@@ -36,7 +36,7 @@ def command(namespace: Namespace, directory: Path, *words: str) -> list[str]:
 class Frr:
     def __init__(self, namespace: Namespace, directory: Path, config: str) -> None:
         if not (_PROGRAMS / "zebra").exists():
-            raise LabError("this lab needs FRR; run `scripts/setup --labs`")
+            raise LabError("this lab needs FRR; run scripts/setup")
         self._namespace = namespace
         self._directory = directory
         self._config = directory / "frr.conf"
