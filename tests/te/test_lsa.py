@@ -1,7 +1,5 @@
 import contextlib
-import os
 from ipaddress import IPv4Address, IPv6Address
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -92,12 +90,9 @@ def test_a_damaged_lsa_is_refused_or_reads_as_a_link_that_can_be_written(damage,
         assert link is None or read(encode_link(link)).key.local_id == link.local_id
 
 
-def test_the_lsas_of_another_implementation_read_as_tshark_shows_them():
+def test_the_lsas_of_another_implementation_read_as_tshark_shows_them(captures):
     from scapy.utils import RawPcapReader
 
-    captures = Path(os.environ.get("HLSP_CAPTURES", "../shared/captures"))
-    if not captures.is_dir():
-        pytest.skip(f"no captures at {captures}; set HLSP_CAPTURES")
     before_lsa = 4 + 20 + 24 + 4  # loopback, IP and OSPF headers, and the count of LSAs
     with RawPcapReader(str(captures / "ospf/tcpdump-ospf-gmpls.pcap")) as frames:
         lsas = [Lsa.decode(frame[before_lsa:]) for frame, _ in frames]
