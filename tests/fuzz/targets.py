@@ -3,16 +3,37 @@
 Hypothesis drives these with the tests, and atheris does under scripts/fuzz.
 """
 
+import json
+import struct
 from collections.abc import Callable
 from contextlib import suppress
+from io import BytesIO
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from hlsp.config.keys import IntegrityConfig
+from hlsp.decode import render
+from hlsp.decode.dissector import Dissector
+from hlsp.decode.files import CaptureError, read_frames
+from hlsp.ipv4 import Datagram, DatagramError
+from hlsp.ldp.wire import addresses, fec, hello, labels, pdu, session
+from hlsp.ldp.wire.status import LdpError
+from hlsp.ldp.wire.tlv import LdpId, TlvType
+from hlsp.mpls import stack
+from hlsp.net import Prefix
+from hlsp.oam.responder import Arrival, respond
+from hlsp.oam.trace import Trace
+from hlsp.oam.wire.downstream import Downstream
+from hlsp.oam.wire.echo import PORT, Echo
+from hlsp.oam.wire.tlv import EchoError
 from hlsp.rsvp import wire as rsvp
 from hlsp.rsvp.integrity import Authenticator
 from hlsp.te import lsa
 from hlsp.te.database import TeLink
+from hlsp.udp import UdpPacket, decode_ip
+from tests.decode import writing
+from tests.oam import routers
+from tests.oam.samples import ECHOES
 from tests.rsvp.wire import samples as rsvp_samples
 
 A, B = IPv4Address("192.0.2.1"), IPv4Address("192.0.2.2")
@@ -77,7 +98,113 @@ def lsa_seeds():
     return [lsa.Lsa(lsa.LsaId(A, kind, 1), body).encode() for kind in (1, 200) for body in bodies]
 
 
+def read_ldp(data):
+    with suppress(LdpError):
+        pdu.decode_pdu(data)
+    try:
+        decoded = pdu.decode_pdu(data[:2] + (len(data[4:]) & 0xFFFF).to_bytes(2) + data[4:])
+    except LdpError:
+        return
+    again = pdu.decode_pdu(pdu.encode_pdu(decoded.sender, *decoded.messages))
+    assert [message.type for message in again.messages] == [m.type for m in decoded.messages]
+    for message in decoded.messages:
+        assert all(str(element).isprintable() for element in getattr(message, "fecs", ()))
+
+
+def ldp_seeds():
+    fecs = Prefix.of(A), Prefix.of(rsvp_samples.V6, 48)
+    capabilities = (TlvType.TYPED_WILDCARD_CAPABILITY,)
+    messages = [
+        hello.Hello(15, transport_v4=A, transport_v6=rsvp_samples.V6, sequence=1, dual_stack=4),
+        session.Initialization(
+            LdpId(B), 30, fault_tolerance=session.FaultTolerance(1, 2), capabilities=capabilities
+        ),
+        session.KeepAlive(),
+        session.Capability(capabilities),
+        addresses.AddressMessage(4, (A, B)),
+        labels.LabelMapping(fecs, 100, 1),
+        labels.LabelRequest(fecs[:1]),
+        labels.LabelAbort(fecs[:1], request_id=1),
+        labels.LabelWithdraw((fec.Wildcard(),)),
+        labels.LabelRelease((fec.Wildcard(6),), 100),
+        addresses.AddressWithdraw(6, (rsvp_samples.V6,)),
+        session.Notification(0x2F, fecs=(fec.Wildcard(4),)),
+    ]
+    return [pdu.encode_pdu(LdpId(A), *some) for some in (*zip(messages), messages)]
+
+
+ECHO_NETWORK = routers.Network()
+
+
+def read_echo(data):
+    """A labelled packet, both as a request to each router and as a reply to a trace."""
+    try:
+        entries, packet = stack.decode(data)
+    except ValueError:
+        return
+    with suppress(DatagramError, EchoError):
+        packet = UdpPacket.of(decode_ip(packet, verify=False))
+        answer_and_follow(Arrival("lan", tuple(entries), packet))
+
+
+def answer_and_follow(arrival):
+    for lsr in ECHO_NETWORK.values():
+        if reply := respond(lsr, arrival, 0):
+            assert Echo.decode(reply.encode()).return_code == reply.return_code
+    echo = Echo.decode(arrival.packet.payload)
+    assert Echo.decode(echo.encode()) == echo
+    trace = Trace(routers.INNER, Downstream(A))
+    for _ in range(3):
+        trace.record(echo)
+        trace.request().encode()
+
+
+def echo_packets():
+    ends = (A, B), (rsvp_samples.V6, rsvp_samples.V6)
+    return [
+        UdpPacket(*ends[n % 2], PORT, PORT, echo.encode(), router_alert=True).encode()
+        for n, echo in enumerate(ECHOES)
+    ]
+
+
+def echo_seeds():
+    stacks = [stack.encode(stack.entries(labels, ttl=1)) for labels in ([20], [41, 40], [50])]
+    return [labels + packet for labels in stacks for packet in echo_packets()]
+
+
+def read_capture(data):
+    with suppress(CaptureError):
+        for record in Dissector().records(read_frames(BytesIO(data))):
+            assert render.as_text(record).replace("\n", "").isprintable()
+            json.dumps(render.as_json(record), allow_nan=False)
+
+
+def capture_seeds():
+    def segment(sequence, data):
+        header = struct.pack("!HHIIBB6x", 646, 646, sequence, 0, 0x50, 0x10)
+        return Datagram(A, B, 6, header + data).encode()
+
+    stream = ldp_seeds()[-1]
+    groups = [
+        *([writing.rsvp_packet(message)] for message in rsvp_seeds()),
+        *([packet] for packet in echo_packets()),
+        Datagram(A, B, 46, rsvp_samples.RESV.encode()).fragments(100),
+        [segment(0, stream[:50]), segment(99, stream[99:]), segment(50, stream[50:99])],
+        [UdpPacket(A, B, 646, 646, ldp_seeds()[0]).encode()],
+        [UdpPacket(A, B, 1, 6635, echo_seeds()[0]).encode()],
+    ]
+    tagged = bytes(12) + bytes.fromhex("8100 0005 8847") + echo_seeds()[0]
+    return [
+        *map(writing.pcap, groups),
+        writing.pcapng([tagged], writing.ETHERNET),
+        writing.pcapng([b"\xff\x03\x02\x81" + echo_seeds()[0]], 9, ">"),
+    ]
+
+
 TARGETS = {
     "rsvp": Target(read_rsvp, rsvp_seeds),
+    "ldp": Target(read_ldp, ldp_seeds),
+    "lsp-ping": Target(read_echo, echo_seeds),
+    "capture": Target(read_capture, capture_seeds),
     "lsa": Target(read_lsa, lsa_seeds),
 }

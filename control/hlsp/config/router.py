@@ -22,6 +22,7 @@ from hlsp.config.interface import InterfaceConfig
 from hlsp.config.loader import load
 from hlsp.config.lsp import LspConfig, check_lsps
 from hlsp.config.mesh import Mesh, check_meshes
+from hlsp.config.oam import OamConfig
 from hlsp.config.rsvp import LinkPolicy, RsvpConfig
 from hlsp.config.static import StaticConfig
 from hlsp.config.te import Igp, check_instances
@@ -47,6 +48,7 @@ class RouterConfig(Section):
     forwarding: ForwardingConfig = Field(default_factory=ForwardingConfig)
     rsvp: RsvpConfig = Field(default_factory=RsvpConfig)
     link_policy: LinkPolicy = Field(default_factory=LinkPolicy)
+    oam: OamConfig = Field(default_factory=OamConfig)
     labels: LabelsConfig = Field(default_factory=LabelsConfig)
     restart: RestartConfig = Field(default_factory=RestartConfig)
     control: ControlConfig = Field(default_factory=ControlConfig)
