@@ -11,12 +11,12 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 import pytest
-from hlsp.lab.process import wait_for
 
 from hlsp.client import Client, CommandError, UnreachableError
 from hlsp.daemon import control
 from hlsp.daemon.control import ControlSocket
 from hlsp.errors import HlspError
+from hlsp.lab.process import wait_for
 
 
 class Server:

@@ -3,9 +3,8 @@ import os
 import re
 from concurrent.futures import ThreadPoolExecutor
 
-from hlsp.lab.process import wait_for
-
 from hlsp.daemon.logs import BackgroundHandler, LineFormatter
+from hlsp.lab.process import wait_for
 
 
 def record(message, *args, error=None):

@@ -3,11 +3,11 @@ import os
 import uuid
 
 import pytest
+
+from hlsp.host.machine import Host
 from hlsp.lab import namespace
 from hlsp.lab.namespace import Namespace
 from hlsp.lab.process import wait_for
-
-from hlsp.host.machine import Host
 
 
 class Machine:

@@ -2,9 +2,9 @@ import socket
 from ipaddress import ip_address
 
 import pytest
-from hlsp.lab import namespace
 
 from hlsp.host import frames
+from hlsp.lab import namespace
 from hlsp.mpls.entries import Neighbor
 from hlsp.mpls.stack import StackEntry
 

@@ -2,9 +2,9 @@ import random
 from ipaddress import ip_address
 
 import pytest
-from hlsp.lab import namespace
 
 from hlsp.host.routes import Routes
+from hlsp.lab import namespace
 from hlsp.mpls.entries import Neighbor
 from hlsp.net import Prefix
 from hlsp.routing import Route, RouteKind

@@ -1,6 +1,7 @@
 """The `hlsp` command. A command's module is imported only when that command runs."""
 
 import sys
+from io import TextIOWrapper
 from typing import Annotated
 
 import typer
@@ -58,6 +59,8 @@ def hlsp(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, TextIOWrapper):  # a name need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="hlsp")
     except HlspError as error:

@@ -79,11 +79,7 @@ class Interfaces(Mapping[str, Interface]):
         self._publish(table)
 
     def _resync(self) -> None:
-        table: dict[int, Interface] = {}
-        links = netlink.dump(RTM_GETLINK, IFINFOMSG.size)
-        for kind, _, body in links + netlink.dump(RTM_GETADDR, IFADDRMSG.size):
-            _update(table, kind, body)
-        self._publish(table)
+        self._publish(read_interfaces())
 
     def _publish(self, table: dict[int, Interface]) -> None:
         before = {(each.name, index): each for index, each in self._by_index.items()}
@@ -96,6 +92,15 @@ class Interfaces(Mapping[str, Interface]):
         for key, new in after.items():
             if before.get(key) != new:
                 self.changed.emit(before.get(key), new)
+
+
+def read_interfaces() -> dict[int, Interface]:
+    """By index, once."""
+    table: dict[int, Interface] = {}
+    links = netlink.dump(RTM_GETLINK, IFINFOMSG.size)
+    for kind, _, body in links + netlink.dump(RTM_GETADDR, IFADDRMSG.size):
+        _update(table, kind, body)
+    return table
 
 
 def _update(table: dict[int, Interface], kind: int, body: bytes) -> None:

@@ -29,10 +29,12 @@ BATCH = 4096  # notifications handled before the event loop has its turn
 Message = tuple[int, int, bytes]  # type, flags, and what follows the header
 
 
-def request(kind: int, flags: int, body: bytes) -> list[Message]:
+def request(
+    kind: int, flags: int, body: bytes, protocol: int = socket.NETLINK_ROUTE
+) -> list[Message]:
     """Ask the kernel, and return its whole answer. A refusal is an OSError."""
     answer: list[Message] = []
-    with _open() as connection:
+    with _open(protocol) as connection:
         flags |= NLM_F_REQUEST | NLM_F_ACK
         connection.send(HEADER.pack(HEADER.size + len(body), kind, flags, 1, 0) + body)
         while True:
@@ -83,7 +85,7 @@ class Monitor:
         self.overflows = 0
         self._handle = handle
         self._resync = resync
-        self._socket = _open()
+        self._socket = _open(socket.NETLINK_ROUTE)
         self._socket.setblocking(False)
         try:
             self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, buffer)
@@ -128,8 +130,8 @@ class Monitor:
         self._socket.close()
 
 
-def _open() -> socket.socket:
-    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+def _open(protocol: int) -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
 
 
 def _split(datagram: bytes) -> Iterator[Message]:
