@@ -1,6 +1,5 @@
 """What an interface's driver can do, and is doing. Nothing here changes an interface."""
 
-import socket
 import struct
 from contextlib import closing, suppress
 
