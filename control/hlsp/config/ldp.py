@@ -186,8 +186,10 @@ class LdpConfig(Section):
                 raise ValueError(f"neighbor {lsr_id} is listed {count} times")
         return self
 
-    def transport_addresses(self, router_id: IPv4Address) -> dict[int, Address]:
-        """Our end of every session, for each IP version that is enabled."""
+    def transports(self, router_id: IPv4Address, *, on_links: bool) -> dict[int, Address]:
+        """Our end of every session, for each IP version that is enabled. None, if LDP is off."""
+        if not (on_links or self.targeted or self.accept_targeted != NOTHING):
+            return {}
         addresses = {4: self.transport_address or router_id, 6: self.transport_address_v6}
         versions = {family.version for family in self.families}
         return {v: address for v, address in addresses.items() if address and v in versions}

@@ -19,6 +19,7 @@ from hlsp.config.daemon import (
 )
 from hlsp.config.forwarding import ForwardingConfig
 from hlsp.config.interface import InterfaceConfig
+from hlsp.config.ldp import LdpConfig
 from hlsp.config.loader import load
 from hlsp.config.lsp import LspConfig, check_lsps
 from hlsp.config.mesh import Mesh, check_meshes
@@ -47,6 +48,7 @@ class RouterConfig(Section):
 
     forwarding: ForwardingConfig = Field(default_factory=ForwardingConfig)
     rsvp: RsvpConfig = Field(default_factory=RsvpConfig)
+    ldp: LdpConfig = Field(default_factory=LdpConfig)
     link_policy: LinkPolicy = Field(default_factory=LinkPolicy)
     oam: OamConfig = Field(default_factory=OamConfig)
     labels: LabelsConfig = Field(default_factory=LabelsConfig)

@@ -78,6 +78,10 @@ class Tlv(Struct, frozen=True):
         return self.type in _KNOWN
 
     @property
+    def ignorable(self) -> bool:
+        return bool(self.flags & U_BIT)
+
+    @property
     def forwarded(self) -> bool:
         return self.flags == U_BIT | F_BIT and not self.known
 
