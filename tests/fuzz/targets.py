@@ -15,7 +15,7 @@ from hlsp.config.keys import IntegrityConfig
 from hlsp.decode import render
 from hlsp.decode.dissector import Dissector
 from hlsp.decode.files import CaptureError, read_frames
-from hlsp.ipv4 import Datagram, DatagramError
+from hlsp.ipv4 import Datagram, DatagramError, Reassembler
 from hlsp.ldp.wire import addresses, fec, hello, labels, pdu, session
 from hlsp.ldp.wire.status import LdpError
 from hlsp.ldp.wire.tlv import LdpId, TlvType
@@ -172,6 +172,30 @@ def echo_seeds():
     return [labels + packet for labels in stacks for packet in echo_packets()]
 
 
+NEXT_PACKET = b"|next|"
+
+
+def read_ip(data):
+    """Packets of either family, which may be fragments of one another."""
+    reassembler = Reassembler(max_datagrams=2)
+    for second, packet in enumerate(data.split(NEXT_PACKET)):
+        with suppress(DatagramError):
+            decode_ip(packet)
+        with suppress(DatagramError):
+            ip = decode_ip(packet, verify=False)
+            if isinstance(ip, Datagram):
+                assert decode_ip(ip.encode()) == ip
+                ip = reassembler.add(ip, second)
+            if ip is not None:
+                segment = UdpPacket.of(ip)
+                assert UdpPacket.of(decode_ip(segment.encode())) == segment
+
+
+def ip_seeds():
+    pieces = decode_ip(UdpPacket(A, B, 1, 2, bytes(99), router_alert=True).encode()).fragments(64)
+    return [*echo_packets(), NEXT_PACKET.join(pieces), NEXT_PACKET.join(reversed(pieces))]
+
+
 def read_capture(data):
     with suppress(CaptureError):
         for record in Dissector().records(read_frames(BytesIO(data))):
@@ -207,4 +231,5 @@ TARGETS = {
     "lsp-ping": Target(read_echo, echo_seeds),
     "capture": Target(read_capture, capture_seeds),
     "lsa": Target(read_lsa, lsa_seeds),
+    "ip": Target(read_ip, ip_seeds),
 }
