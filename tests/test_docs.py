@@ -1,4 +1,4 @@
-"""Every example in the README and the manual is one that works."""
+"""Every example in the README and the manual works, and no key or command is left out of it."""
 
 import re
 import shlex
@@ -7,9 +7,11 @@ import textwrap
 import tomllib
 from itertools import takewhile
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import typer
+from pydantic import BaseModel
 from typer.main import get_command
 
 from hlsp.cli import app
@@ -138,6 +140,60 @@ def test_a_python_block_runs_beside_a_daemon(block, labs):
         }
     )
     assert lab.exec("A", sys.executable, "-", stdin=block).returncode == 0
+
+
+def keys(kind, path=()):
+    """The path to every key that a table of this type may hold, at any depth."""
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        for name, field in kind.model_fields.items():
+            yield (*path, field.alias or name)
+            yield from keys(field.annotation, (*path, field.alias or name))
+    for argument in get_args(kind):
+        yield from keys(argument, path)
+
+
+def commands(command, path=("hlsp",)):
+    if not hasattr(command, "get_command"):
+        yield " ".join(path), command
+        return
+    for name in command.list_commands(None):
+        yield from commands(command.get_command(None, name), (*path, name))
+
+
+def code(page):
+    """All that the page sets as code."""
+    blocks = [match[3] for match in FENCE.finditer(page.read_text())]
+    return "\n".join(blocks + re.findall(r"`([^`]+)`", prose(page)))
+
+
+def undocumented(paths):
+    """A key counts as documented on a page that also names its table."""
+    vocabularies = [set(re.findall(r"\w+", code(page))) for page in PAGES]
+    return [
+        ".".join(path) for path in paths if not any(set(path[-2:]) <= each for each in vocabularies)
+    ]
+
+
+@pytest.mark.parametrize("file", [RouterConfig, TedFile, topology.Topology])
+def test_every_key_is_documented(file):
+    assert undocumented(keys(file)) == []
+
+
+def test_every_command_is_listed_and_each_of_its_options_is_on_a_page_that_names_it():
+    listed, pages = code(ROOT / "docs/commands.md"), [code(page) for page in PAGES]
+    missing = []
+    for name, command in commands(get_command(app)):
+        if not re.search(rf"{name}\b", listed):
+            missing.append(name)
+        named = set(re.findall(r"--[\w-]+", "\n".join(page for page in pages if name in page)))
+        options = (each.opts for each in command.params if each.param_type_name == "option")
+        missing += [f"{name} {names[-1]}" for names in options if not named & set(names)]
+    assert missing == []
+
+
+def test_the_checks_notice_a_key_that_is_left_out():
+    assert ("static", "next_hops", "weight") in keys(RouterConfig)
+    assert undocumented([("metrics", "port"), ("metrics", "portal")]) == ["metrics.portal"]
 
 
 def test_the_checks_notice_a_wrong_example():
