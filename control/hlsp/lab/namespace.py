@@ -12,7 +12,8 @@ from pathlib import Path
 from hlsp.errors import HlspError
 
 _DIRECTORY = Path("/run/netns")
-_CLONE_NEWNET = 0x40000000
+_CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
+_MS_REC, _MS_SLAVE, _MNT_DETACH = 0x4000, 0x80000, 2
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -55,6 +56,15 @@ class Namespace:
                 with suppress(FileNotFoundError):
                     Path("/proc/sys/net", key).write_text(str(value))
 
+    def join(self) -> None:
+        """Move this process in for good, with the namespace's own /sys, as `ip netns exec` does."""
+        with self.path.open() as target:
+            _enter(target.fileno())
+        _check(_libc.unshare(_CLONE_NEWNS))
+        _check(_libc.mount(b"", b"/", None, _MS_REC | _MS_SLAVE, None))
+        _libc.umount2(b"/sys", _MNT_DETACH)
+        _check(_libc.mount(self.name.encode(), b"/sys", b"sysfs", 0, None))
+
     @contextmanager
     def entered(self) -> Iterator[None]:
         """Move this thread in. A socket that it opens meanwhile stays in."""
@@ -94,6 +104,10 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 
 def _enter(descriptor: int) -> None:
-    if _libc.setns(descriptor, _CLONE_NEWNET):  # os.setns arrives with Python 3.12
+    _check(_libc.setns(descriptor, _CLONE_NEWNET))  # os.setns arrives with Python 3.12
+
+
+def _check(result: int) -> None:
+    if result:
         code = ctypes.get_errno()
         raise OSError(code, os.strerror(code))

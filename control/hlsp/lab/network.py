@@ -33,7 +33,8 @@ class Lab:
     """`with Lab(source) as lab:` builds it, and removes it however the block ends.
 
     `source` and `changes` are as for `topology.load`. With `start=False`, the network and FRR come
-    up, and each hlsp daemon waits for its `start`.
+    up, and each hlsp daemon waits for its `start`. With `fork`, daemons start as copies of this
+    process, which is many times quicker, but they share its memory and its name.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Lab:
         name: str | None = None,
         *,
         start: bool = True,
+        fork: bool = PATIENCE > 1,
         **changes: Any,
     ) -> None:
         self.name = name or f"tmp-{secrets.token_hex(4)}"
@@ -55,6 +57,7 @@ class Lab:
                 self.namespace(node.name),
                 self.directory / node.name,
                 self.configs.tables(node.name),
+                fork=fork,
             )
             for node in self.plan.routers
             if node.runs_hlsp

@@ -9,9 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
+from hlsp.lab.fork import ForkedDaemon
 from hlsp.lab.namespace import LabError
 
 T = TypeVar("T")
+Child = subprocess.Popen[bytes] | ForkedDaemon
 
 # An emulated machine is many times slower, so scripts/guest stretches every wait.
 PATIENCE = float(os.environ.get("HLSP_LAB_PATIENCE", 1))
@@ -32,7 +34,7 @@ class Process:
     def __init__(self, command: list[str], log: Path) -> None:
         self.command = command
         self.log_path = log
-        self._child: subprocess.Popen[bytes] | None = None
+        self._child: Child | None = None
 
     @property
     def pid(self) -> int:
@@ -52,14 +54,7 @@ class Process:
         if self.running:
             raise LabError(f"{self} is already running")
         with self.log_path.open("ab") as log:
-            # Its own session keeps it from Ctrl-C, and lets it outlive `hlsp lab up`.
-            self._child = subprocess.Popen(
-                self.command,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
+            self._child = self._spawn(log.fileno())
 
     def check(self) -> None:
         """Raise if it has exited without being told to."""
@@ -85,8 +80,15 @@ class Process:
         if self._child is not None:
             if self._child.returncode is None:
                 with suppress(ProcessLookupError):
+                    os.kill(self.pid, signal.SIGKILL)  # it may have no group of its own yet
                     os.killpg(self.pid, signal.SIGKILL)
             self.wait()
+
+    def _spawn(self, log: int) -> Child:
+        """Its own session keeps it from Ctrl-C, and lets it outlive `hlsp lab up`."""
+        return subprocess.Popen(
+            self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+        )
 
     def __str__(self) -> str:
         return f"{self.log_path.stem} on {self.log_path.parent.name}"

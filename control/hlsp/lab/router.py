@@ -9,8 +9,9 @@ import tomli_w
 
 from hlsp.client import Client, CommandError, UnreachableError
 from hlsp.lab.configs import SOCKET_FILE
+from hlsp.lab.fork import ForkedDaemon
 from hlsp.lab.namespace import Namespace
-from hlsp.lab.process import PATIENCE, Process, wait_for
+from hlsp.lab.process import PATIENCE, Child, Process, wait_for
 from hlsp.lab.topology import Table
 
 HLSP = (sys.executable, "-m", "hlsp")
@@ -19,7 +20,9 @@ HLSP = (sys.executable, "-m", "hlsp")
 class Router(Process):
     """`config` holds the tables of its file, which `start` and `reload` write out."""
 
-    def __init__(self, namespace: Namespace, directory: Path, config: Table) -> None:
+    def __init__(self, namespace: Namespace, directory: Path, config: Table, *, fork: bool) -> None:
+        self.fork = fork
+        self._namespace = namespace
         self.config = config
         self.config_path = directory / "hlsp.toml"
         self.client = Client(directory / SOCKET_FILE, 60 * PATIENCE)
@@ -53,6 +56,12 @@ class Router(Process):
     def lsps(self, role: str | None = None) -> dict[str, Table]:
         """`show lsp` by name, for one role or all."""
         return {lsp["name"]: lsp for lsp in self.show("lsp") if role in (None, lsp["role"])}
+
+    def _spawn(self, log: int) -> Child:
+        if not self.fork:
+            return super()._spawn(log)
+        dataplane = self.config.get("dataplane", "xdp")
+        return ForkedDaemon(self._namespace, self.config_path, dataplane, log)
 
     def _answers(self) -> bool:
         try:
