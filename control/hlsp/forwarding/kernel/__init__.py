@@ -1,0 +1,1 @@
+"""The LFIB as the kernel's own MPLS routes, and IP routes with MPLS encapsulation."""
