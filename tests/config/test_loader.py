@@ -6,6 +6,7 @@ from pydantic import Field
 
 from hlsp.config.loader import ConfigError, load, validate
 from hlsp.config.router import load_router
+from hlsp.config.te import TedFile
 from hlsp.config.values import Section
 
 CLEAN = """\
@@ -178,3 +179,8 @@ def test_a_refused_value_is_not_repeated(tables):
         validate(tables, Peer, "pe1.toml")
     assert "hunter2" not in str(error.value)
     assert error.value.__context__ is None
+
+
+def test_a_version_in_quotes_is_told_to_lose_them():
+    with pytest.raises(ConfigError, match="ted: version: should be 1, without quotes"):
+        validate({"version": "1"}, TedFile, "ted")

@@ -8,13 +8,17 @@ from typing import Annotated, Any
 
 import typer
 
-from hlsp.cli.options import Json, Socket
+from hlsp.cli.options import Json, Socket, ingress_names
 from hlsp.cli.output import print_json
 from hlsp.client import Client
 from hlsp.text import printable
 
 Target = Annotated[
-    str, typer.Argument(help="The name of an LSP that starts here, or a prefix that LDP binds.")
+    str,
+    typer.Argument(
+        help="The name of an LSP that starts here, or a prefix that LDP binds.",
+        autocompletion=ingress_names,
+    ),
 ]
 Timeout = Annotated[
     float, typer.Option("--timeout", "-W", min=0.001, max=3600, help="Seconds to wait for a reply.")

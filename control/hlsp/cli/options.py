@@ -1,12 +1,13 @@
 """The options that many commands share."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from hlsp.client import DEFAULT_SOCKET, SOCKET_VARIABLE
+from hlsp.client import DEFAULT_SOCKET, SOCKET_VARIABLE, Client, HlspError
 
 _SOCKET_HELP = f"The daemon's control socket; by default ${SOCKET_VARIABLE}, or {DEFAULT_SOCKET}."
 
@@ -14,6 +15,16 @@ _SOCKET_HELP = f"The daemon's control socket; by default ${SOCKET_VARIABLE}, or 
 def _pass_down(socket: Path | None) -> None:
     if socket is not None:
         os.environ[SOCKET_VARIABLE] = str(socket)
+
+
+def ingress_names(context: typer.Context, incomplete: str) -> list[str]:
+    """For shell completion. A name that a shell would act on is not offered."""
+    try:
+        lsps = Client(context.params.get("socket"), timeout=2).show("lsp")
+    except HlspError:
+        return []
+    names = {lsp["name"] for lsp in lsps if lsp["role"] == "ingress"}
+    return sorted(n for n in names if n.startswith(incomplete) and re.fullmatch(r"[\w./-]+", n))
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]

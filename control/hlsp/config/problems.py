@@ -73,6 +73,8 @@ def _cause(problem: ErrorDetails, model: type[BaseModel]) -> str:
         return _unknown_key(problem["loc"], model)
     if kind in ("tuple_type", "list_type") and isinstance(problem["input"], dict):
         return f"should be a list of tables; write [[{problem['loc'][-1]}]]"
+    if kind == "literal_error" and problem["input"] == problem["ctx"]["expected"]:
+        return f"should be {problem['input']}, without quotes"
     if kind in _CAUSES:
         return _CAUSES[kind].format_map(problem.get("ctx", {}))
     return problem["msg"].removeprefix("Input ")
