@@ -22,12 +22,12 @@ class Veths:
     def __init__(self, interfaces: Interfaces) -> None:
         self._interfaces = interfaces
 
-    def add(self, front: str, back: str, mtu: int = 1500) -> None:
+    def add(self, front: str, back: str, mtu: int = 1500, *, gso: bool = False) -> None:
         """Both ends start down. With no GSO, packets are cut to size before they are labelled."""
         for name in (front, back):
             if name in self._interfaces:
                 raise BackendError(f"another interface is named {name}")
-        options = f"address 02:{os.urandom(5).hex(':')} mtu {mtu} gso_max_segs 1"
+        options = f"address 02:{os.urandom(5).hex(':')} mtu {mtu}{'' if gso else ' gso_max_segs 1'}"
         self._ip(
             f"link add name {front} {options} type veth peer name {back} {options}",
             f"link set dev {front} arp off",

@@ -1,0 +1,112 @@
+/* Labelled packets: pop and look again, until a label says where to go (RFC 3031, 3.11). */
+#pragma once
+
+#include "parse.h"
+
+INLINE u64 entry_in(u32 slot)
+{
+	u64 *entry = entries.lookup(&slot);
+
+	return entry ? *(volatile u64 *)entry : 0;
+}
+
+INLINE u32 rewrite_of(u64 entry)
+{
+	u32 next_hop = ENTRY_NEXT_HOP(entry);
+	u64 *current = next_hops.lookup(&next_hop);
+
+	return current ? *(volatile u64 *)current : UNUSABLE;
+}
+
+INLINE void count_traffic(struct packet *p)
+{
+	u32 place = bpf_get_smp_processor_id() * SLOTS + p->slot;
+	struct traffic *counted = traffic.lookup(&place);
+
+	if (counted) {
+		counted->packets++;
+		counted->bytes += p->length;
+	}
+}
+
+INLINE u32 label_slot(u32 label)
+{
+	if (likely(label < LABELS))
+		return label;
+	u64 key = LABEL_KEY | label;
+	u32 *slot = slots.lookup(&key);
+
+	return slot ? *slot : NO_SLOT;
+}
+
+/* A label with no entry. ROUTE means that it is popped. */
+INLINE enum outcome handle_reserved(struct packet *p, u32 lse)
+{
+	u32 label = LSE_LABEL(lse);
+
+	if (label >= FIRST_UNRESERVED)
+		return DROP_UNKNOWN_LABEL;
+	if (lse & LSE_BOTTOM)
+		return DROP_RESERVED_LABEL;
+	if (label == ENTROPY_LABEL_INDICATOR) { /* RFC 6790, 4.1 */
+		p->top += LSE_SIZE;
+		return ROUTE;
+	}
+	if (label != ROUTER_ALERT)
+		return DROP_RESERVED_LABEL;
+	if (p->in->role != ROLE_LOCAL)
+		return PUNT_ROUTER_ALERT;
+	p->alert = true; /* the daemon has seen it, and sends it on (RFC 3032, 2.1) */
+	return ROUTE;
+}
+
+/* Explicit nulls have entries like any other label, so they may sit anywhere (RFC 4182). */
+INLINE enum outcome switch_label(struct packet *p)
+{
+	enum outcome outcome = find_payload(p);
+	u64 lowest_ttl = opaque(p, 255);
+
+	if (unlikely(outcome != SEND))
+		return outcome;
+#pragma nounroll
+	for (u32 popped = 0; popped < MAX_STACK; popped++) {
+		__be32 *top = bytes_at(p, p->top, LSE_SIZE);
+
+		if (unlikely(!top))
+			return DROP_TRUNCATED;
+		u32 lse = be32(*top);
+
+		p->top += LSE_SIZE;
+		p->traffic_class = LSE_CLASS(lse);
+		if (!popped || p->settings->pipe)
+			p->ttl = LSE_TTL(lse);
+		if (p->ttl < lowest_ttl)
+			lowest_ttl = p->ttl;
+		p->slot = label_slot(LSE_LABEL(lse));
+		p->entry = entry_in(p->slot);
+
+		u32 action = ENTRY_ACTION(p->entry);
+
+		if (likely(action == ACTION_SEND || action == ACTION_GROUP)) {
+			bool is_broken = p->entry & ENTRY_BOTTOM_ONLY && !(lse & LSE_BOTTOM);
+
+			outcome = unlikely(is_broken) ? DROP_BROKEN_LSP : SEND;
+			break;
+		}
+		if (action == ACTION_NONE) {
+			outcome = handle_reserved(p, lse);
+		} else if (p->entry & ENTRY_BOTTOM_ONLY && !(lse & LSE_BOTTOM)) {
+			outcome = DROP_BROKEN_LSP;
+		} else {
+			count_traffic(p);
+			outcome = ROUTE;
+		}
+		if (outcome != ROUTE || p->top == p->payload)
+			break;
+	}
+	/* A packet whose LSP ends here may be for this router, and then needs no more TTL. */
+	p->expired = lowest_ttl <= 1;
+	if (unlikely(p->expired) && outcome != ROUTE)
+		return PUNT_TTL_EXPIRED;
+	return outcome;
+}

@@ -1,0 +1,187 @@
+/* Everything that the program shares with the daemon; forwarding/xdp/layout.py is its mirror.
+ *
+ * A label or a prefix has a slot, which holds its entry and its counters. An entry is one word: a
+ * label and a next hop. A next hop names the rewrite that is in force for it: the Ethernet header
+ * and the outer labels, ready made. Rewrites and groups never change while in use, so the daemon
+ * changes anything by storing one word, and no packet sees half of a change.
+ *
+ * The loader defines the sizes: LABELS, SLOTS, KEYS, NEXT_HOPS, REWRITES, CPUS and PAGE_SIZE.
+ */
+#pragma once
+
+#include <linux/bpf.h>
+
+#define MAX_DEPTH 16 /* the most labels that one hop pushes */
+#define MAX_STACK 32 /* the most labels that a packet may arrive with */
+#define MAX_PATHS 16
+#define MAX_FRAME 16383
+#define CODE_POINTS 64
+
+#define INLINE static inline __attribute__((always_inline))
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+
+/* What becomes of a packet. Each punt and each drop has a counter, named in layout.py. */
+enum outcome {
+	PUNT_TTL_EXPIRED,
+	PUNT_TOO_BIG,
+	PUNT_ROUTER_ALERT,
+	PUNT_ECHO_REQUEST,
+	DROP_TRUNCATED,
+	DROP_NO_BOTTOM_OF_STACK,
+	DROP_STACK_TOO_DEEP,
+	DROP_UNLISTED_INTERFACE,
+	DROP_UNKNOWN_LABEL,
+	DROP_RESERVED_LABEL,
+	DROP_BROKEN_LSP,
+	DROP_NOT_IP,
+	DROP_NO_ROUTE,
+	DROP_LINK_DOWN,
+	DROP_UNRESOLVED_NEIGHBOR,
+	DROP_NO_HEADROOM,
+	DROP_PUNT_RATE,
+	DROP_PUNT_QUEUE_FULL,
+	COUNTED_OUTCOMES,
+	PASS = COUNTED_OUTCOMES, /* to the kernel, as it came */
+	DELIVER, /* to the kernel, without its labels */
+	ROUTE, /* by the IP packet's destination */
+	SEND, /* by the entry that was found */
+	SENT,
+};
+
+struct settings {
+	u32 version; /* of this layout; it stays first for ever */
+	u32 labels;
+	u64 zero; /* see opaque() */
+	u64 capture_until; /* a capture renews this while it lives; 0 when there is none */
+	u64 capture_lost;
+	u64 punt_interval; /* in nanoseconds */
+	u32 seed; /* differs between routers, so that they do not all split flows alike */
+	u32 pipe; /* the TTL model is pipe rather than uniform (RFC 3443) */
+	u8 traffic_class[CODE_POINTS];
+};
+
+enum role {
+	ROLE_NONE,
+	ROLE_LISTED, /* named in the configuration */
+	ROLE_VETH, /* listed, and its peer may leave checksums unfinished */
+	ROLE_LOCAL, /* carries what this machine sends into LSPs */
+	ROLE_PORT, /* all that arrives goes by the entry in `slot` */
+	ROLE_KERNEL, /* all that arrives is the kernel's */
+};
+
+#define INTERFACES 4096
+#define INTERFACE_PROBES 8
+
+struct interface {
+	u32 device; /* the index of the interface to which the program is attached */
+	u16 vlan;
+	u16 role;
+	u32 slot;
+	u32 index; /* the device's, or its VLAN sub-interface's */
+	u8 mac[6];
+	u8 unused[10];
+};
+
+/* An entry is, from its lowest bit: action (4), flags (4), MTU (16), label (20), next hop (20).
+ * A group's ID takes the place of the last two. */
+enum action {
+	ACTION_NONE,
+	ACTION_SEND,
+	ACTION_GROUP,
+	ACTION_POP,
+	ACTION_PORT, /* pop, and send the IP packet beneath to the next hop, which is a port */
+};
+
+#define ENTRY_HAS_LABEL 0x10
+#define ENTRY_BOTTOM_ONLY 0x20
+#define ENTRY_ACTION(entry) ((entry) & 0xf)
+#define ENTRY_MTU(entry) ((entry) >> 8 & 0xffff)
+#define ENTRY_LABEL(entry) ((entry) >> 24 & 0xfffff)
+#define ENTRY_NEXT_HOP(entry) ((entry) >> 44)
+#define ENTRY_GROUP(entry) ((entry) >> 24)
+
+/* A label below LABELS is its own slot. */
+#define NO_SLOT 3 /* implicit null's, which is always empty; for a prefix, the kernel routes it */
+#define SLOT_OWN (1U << 31) /* beside a prefix's slot: it is an address of this machine */
+#define UNUSABLE (1U << 31) /* beside a next hop's rewrite: a group passes it over */
+
+#define LABEL_KEY (1ULL << 40)
+
+struct ipv6_key {
+	u32 length;
+	u32 address[4];
+};
+
+struct path {
+	u64 entry;
+	u64 code_points; /* one bit for each DSCP that may take this path */
+	u32 weight;
+	u32 selective; /* the code points were asked for, rather than left over */
+};
+
+struct group {
+	u64 count;
+	struct path paths[MAX_PATHS];
+};
+
+enum reach {
+	REACH_DOWN,
+	REACH_UNRESOLVED,
+	REACH_DIRECT,
+	REACH_RELAY, /* the interface takes no XDP frames, so they go by hlsp_relay() */
+};
+
+struct rewrite {
+	u8 macs[12]; /* destination, then source */
+	__be16 vlan;
+	u16 mtu; /* the most bytes beneath `labels` */
+	u32 device; /* where XDP sends the frame */
+	u8 reach;
+	u8 depth;
+	u16 signalled_mtu;
+	__be32 labels[MAX_DEPTH];
+	u32 interface;
+	u8 address_length; /* the neighbour's address is here for the next daemon to read */
+	u8 address[16];
+	u8 unused[19];
+};
+
+struct traffic {
+	u64 packets;
+	u64 bytes;
+};
+
+/* A copy of a frame, for the daemon or for a capture. */
+struct report {
+	u64 time;
+	u32 interface;
+	u16 mtu; /* of a packet that is too big: the largest IP packet that would fit */
+	u8 event; /* a punt's outcome; or, in a capture, whether the frame was sent */
+	u8 role;
+	u8 frame[MAX_FRAME + 1];
+};
+
+BPF_F_TABLE("array", u32, struct settings, settings, 1, BPF_F_MMAPABLE);
+BPF_TABLE("array", u32, struct interface, interfaces, INTERFACES);
+
+BPF_F_TABLE("array", u32, u64, entries, SLOTS, BPF_F_MMAPABLE);
+BPF_F_TABLE("hash", u64, struct group, groups, SLOTS, BPF_F_NO_PREALLOC);
+BPF_F_TABLE("array", u32, u64, next_hops, NEXT_HOPS, BPF_F_MMAPABLE);
+BPF_F_TABLE("array", u32, struct rewrite, rewrites, REWRITES, BPF_F_MMAPABLE);
+BPF_TABLE("hash", u32, u64, relayed, INTERFACES); /* the MAC address of each such interface */
+
+/* The slots of IPv4 prefixes and of high labels, and of IPv6 prefixes. */
+BPF_F_TABLE("hash", u64, u32, slots, KEYS, BPF_F_NO_PREALLOC);
+BPF_F_TABLE("lpm_trie", struct ipv6_key, u32, ipv6_slots, KEYS, BPF_F_NO_PREALLOC);
+/* For each IPv4 /16, the lengths worth trying there: bit n stands for n host bits. */
+BPF_F_TABLE("array", u32, u64, lengths, 1 << 16, BPF_F_MMAPABLE);
+
+/* A row of SLOTS for each CPU. A per-CPU map would cost one more cache miss, for its pointer. */
+BPF_F_TABLE("array", u32, struct traffic, traffic, CPUS * SLOTS, BPF_F_MMAPABLE);
+BPF_PERCPU_ARRAY(outcomes, u64, COUNTED_OUTCOMES);
+
+BPF_PERCPU_ARRAY(scratch, struct report, 1);
+BPF_ARRAY(punts_due, u64, PUNT_ECHO_REQUEST + 1);
+BPF_RINGBUF_OUTPUT(punts, (1 << 20) / PAGE_SIZE);
+BPF_RINGBUF_OUTPUT(captured, (1 << 22) / PAGE_SIZE);
