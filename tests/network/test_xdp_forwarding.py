@@ -31,7 +31,7 @@ def line(**config):
 
 @pytest.fixture(scope="module")
 def lab(module_labs):
-    lab = module_labs(line())
+    lab = module_labs(line(), fork=True)
     for version in (4, 6):
         lab.wait_for_ping("H1", "H2", version=version)
     return lab

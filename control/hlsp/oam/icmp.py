@@ -1,7 +1,7 @@
 """ICMP errors about labelled packets, with the label stack attached (RFC 4884, RFC 4950)."""
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address
 
@@ -47,14 +47,10 @@ def deserves_error(ip: Datagram | Datagram6) -> bool:
 
 
 def source_for(
-    ip: Datagram | Datagram6,
-    arrival: Interface,
-    interfaces: Mapping[str, Interface],
-    router_id: IPv4Address,
+    version: int, arrival: Interface, loopback: Interface, router_id: IPv4Address
 ) -> Address:
     """Where the packet came in, or else the loopback. With no IPv6, the router ID is mapped."""
-    version = ip.source.version
-    for interface in filter(None, (arrival, interfaces.get("lo") if version == 6 else None)):
+    for interface in (arrival, loopback) if version == 6 else (arrival,):
         for own in interface.addresses:
             if own.version == version and _is_one_host(own.ip) and not own.ip.is_link_local:
                 return own.ip

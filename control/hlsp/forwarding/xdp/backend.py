@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from hlsp.config.router import RouterConfig
 from hlsp.forwarding import rules, sysctl
 from hlsp.forwarding.backend import BackendError, Counters
+from hlsp.forwarding.slow_path import SlowPath
 from hlsp.forwarding.xdp import steering
 from hlsp.forwarding.xdp.adjacencies import Adjacencies
 from hlsp.forwarding.xdp.attachments import our_program, port_slots
@@ -24,8 +25,8 @@ from hlsp.forwarding.xdp.next_hops import Adjacency
 from hlsp.forwarding.xdp.pairs import LOCAL, LOCAL_BACK, LOCAL_MTU
 from hlsp.forwarding.xdp.pool import TableFullError
 from hlsp.forwarding.xdp.prefixes import Prefixes
+from hlsp.forwarding.xdp.punts import Punts
 from hlsp.forwarding.xdp.refusals import Refusals
-from hlsp.forwarding.xdp.slow_path import SlowPath
 from hlsp.forwarding.xdp.wiring import Wiring, check_listed
 from hlsp.host.machine import Host
 from hlsp.mpls.entries import Changes, Link, Neighbor, Nhlfe, Port, Resolved, Tables
@@ -67,7 +68,8 @@ class XdpBackend:
         self._prefixes = Prefixes(
             self._fib, self._steering, self._host.routes.table, self._refusals
         )
-        self._slow_path = SlowPath(self.forwarder, self._host, self._config, self._fib)
+        self._slow_path = SlowPath(self._host, self._config, self._fib)
+        self._punts = Punts(self.forwarder, self._interfaces, self._slow_path)
         try:
             left = self._take_over(old)
         except BaseException:
@@ -101,6 +103,7 @@ class XdpBackend:
         self._host.routes.changed.unsubscribe(self._prefixes.follow_routes)
         for pending in filter(None, (self._following, self._retrying)):
             pending.cancel()
+        self._punts.close()
         self._slow_path.close()
         self._adjacencies.close()
         if not keep_forwarding:

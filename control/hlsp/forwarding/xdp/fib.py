@@ -45,7 +45,7 @@ class Fib:
         for label in (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL):
             self._slots.pop(label)
 
-    def __contains__(self, key: Prefix) -> bool:
+    def __contains__(self, key: object) -> bool:
         return key in self._pooled
 
     def slot(self, key: Key) -> int:
