@@ -1,0 +1,1 @@
+"""`hlsp doctor`: what on this machine would stop a router, or slow it. It changes nothing."""
