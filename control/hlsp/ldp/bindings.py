@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from enum import Enum, auto
 from itertools import chain
 
@@ -26,7 +26,7 @@ from hlsp.mpls.entries import Entry, Nhlfe, Owner
 from hlsp.mpls.lfib import Lfib, LfibError
 from hlsp.mpls.stack import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from hlsp.net import Address, Prefix
-from hlsp.routing import Route, RouteChanges, RouteKind
+from hlsp.routing import RouteChanges, RouteKind
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +46,7 @@ class Role(Enum):
 
 
 class Bindings:
-    """`routes` is the live routing table: `routes_changed` follows each change to it."""
-
-    def __init__(self, node: Node, lfib: Lfib, routes: Mapping[Prefix, Route]) -> None:
+    def __init__(self, node: Node, lfib: Lfib) -> None:
         self.dirty = Worklist()
         self.matcher = Matcher()
         self.next_hops = NextHops()
@@ -57,7 +55,7 @@ class Bindings:
         self.forwarded: dict[Prefix, tuple[Tlv, ...]] = {}  # unknown TLVs to pass upstream
         self._node = node
         self._lfib = lfib
-        self._routes = routes
+        self._routes = node.routes
         self._shortcuts: dict[Prefix, tuple[LspLink, ...]] = {}  # they stand before `routes`
         self._subnet_addresses: frozenset[Prefix] = frozenset()
         self._pushed: dict[Prefix, Owner] = {}  # the prefixes that are bound in the LFIB
@@ -106,11 +104,13 @@ class Bindings:
         self.review(addresses ^ self._subnet_addresses)
         self._subnet_addresses = addresses
 
-    def peer_moved(self, remote: Remote, addresses: Iterable[Address] | None = None) -> None:
-        """Its interfaces, or these of its addresses, have changed."""
-        if addresses is None or self.next_hops.leads_to(addresses):
+    def peer_moved(self, remote: Remote, addresses: set[Address]) -> None:
+        """The peer has gained or lost these addresses, or an interface on which they may be."""
+        if self.next_hops.leads_to(addresses):
             self.next_hops.forget()
-            self.review(remote.labels)
+            for each in self.next_hops.remotes.values():
+                if each is remote or not each.addresses.isdisjoint(addresses):
+                    self.review(each.labels)
 
     def route(self, fec: Prefix) -> tuple[Prefix, Ways] | None:
         """The route that the FEC matches: its own, or by RFC 5283 the longest that contains it."""

@@ -34,7 +34,6 @@ class Offer(Struct, frozen=True):
 
     transport: Address
     dual_stack: int | None
-    gtsm: bool
 
 
 class Adjacency(Struct, eq=False):
@@ -44,6 +43,7 @@ class Adjacency(Struct, eq=False):
     offer: Offer
     hold_time: int = 0
     sequence: int | None = None
+    gtsm: bool = False  # both ends send with a TTL of 255, and over one hop
 
 
 class Listener(Protocol):
@@ -53,6 +53,10 @@ class Listener(Protocol):
     def adjacency_up(self, adjacency: Adjacency) -> None: ...
 
     def adjacency_down(self, adjacency: Adjacency, cause: str, *, graceful: bool) -> None: ...
+
+    def is_one_hop(self, adjacency: Adjacency) -> bool: ...
+
+    def gtsm_ended(self, peer: LdpId) -> None: ...
 
     def reconfigured(self, peer: LdpId) -> None: ...
 
@@ -65,6 +69,7 @@ class Beacon:
     def __init__(self, node: Node, channel: Channel, *, wanted: bool) -> None:
         self.wanted = wanted  # by the configuration, rather than only by the far end
         self.adjacencies: dict[LdpId, Adjacency] = {}
+        self.detoured: set[LdpId] = set()  # adjacent, yet the route to them takes several hops
         self._node = node
         self._channel = channel
         self._sent_at = -math.inf
@@ -74,6 +79,13 @@ class Beacon:
     def hold_time(self) -> int:
         config = self._node.config
         return config.hello_hold_time if self._channel.interface else config.targeted_hold_time
+
+    @property
+    def offers_gtsm(self) -> bool:
+        """Not while a peer that took up the offer would drop this router's session (RFC 6720)."""
+        config = self._node.config
+        wanted = config.ttl_security or any(each.ttl_security for each in config.neighbor)
+        return wanted and self._channel.interface is not None and not self.detoured
 
     def hurry(self) -> None:
         wait = self._sent_at + SHORTEST_GAP - self._node.clock.now
@@ -92,7 +104,7 @@ class Beacon:
             self.hold_time,
             targeted,
             request=targeted and self.wanted,
-            gtsm=not targeted and channel.version == 4 and self._offers_gtsm(),
+            gtsm=channel.version == 4 and self.offers_gtsm,
             transport_v4=transport if isinstance(transport, IPv4Address) else None,
             transport_v6=transport if isinstance(transport, IPv6Address) else None,
             sequence=node.sequence,
@@ -104,10 +116,6 @@ class Beacon:
         self._sent_at = node.clock.now
         holds = (adjacency.hold_time for adjacency in self.adjacencies.values())
         self._timer.start(min([self.hold_time, *holds]) / HELLOS_PER_HOLD)
-
-    def _offers_gtsm(self) -> bool:
-        config = self._node.config
-        return config.ttl_security or any(each.ttl_security for each in config.neighbor)
 
 
 class _RefusedError(Exception):
@@ -209,10 +217,7 @@ class Discovery:
             raise _RefusedError("hellos_malformed", f"{transport} is no transport address")
         if transport == self._node.transports.get(source.version):
             raise _RefusedError("hellos_with_own_id", "it has this router's transport address")
-        dual_stack = hello.dual_stack if self._node.dual_stack else None
-        return Offer(
-            transport, dual_stack, not hello.targeted and (hello.gtsm or source.version == 6)
-        )
+        return Offer(transport, hello.dual_stack if self._node.dual_stack else None)
 
     def _accepts(self, channel: Channel) -> bool:
         return (
@@ -244,15 +249,24 @@ class Discovery:
             self._sources += Counter({source: 1, adjacency.source: -1})
             adjacency.source = source
         reconfigured = hello.sequence != adjacency.sequence  # or restarted, and yet to hear us
-        if reconfigured or hold_time != adjacency.hold_time:
+        offered_gtsm, used_gtsm = beacon.offers_gtsm, adjacency.gtsm
+        if self._listener.is_one_hop(adjacency):
+            beacon.detoured.discard(adjacency.peer)
+        else:
+            beacon.detoured.add(adjacency.peer)
+        adjacency.gtsm = beacon.offers_gtsm and (hello.gtsm or source.version == 6)
+        if reconfigured or hold_time != adjacency.hold_time or offered_gtsm != beacon.offers_gtsm:
             adjacency.hold_time, adjacency.sequence = hold_time, hello.sequence
             beacon.hurry()
         if reconfigured:
             self._listener.reconfigured(adjacency.peer)
+        elif used_gtsm and not adjacency.gtsm:
+            self._listener.gtsm_ended(adjacency.peer)
 
     def _drop(self, adjacency: Adjacency, cause: str, *, graceful: bool = False) -> None:
         beacon = self._beacons[adjacency.channel]
         del beacon.adjacencies[adjacency.peer]
+        beacon.detoured.discard(adjacency.peer)
         self._hold_timers.pop(adjacency).close()
         self._sources -= Counter([adjacency.source])
         if not beacon.wanted and not beacon.adjacencies:

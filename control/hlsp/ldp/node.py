@@ -1,6 +1,7 @@
 """What all parts of the core share."""
 
 from collections import Counter
+from collections.abc import Mapping
 from ipaddress import IPv4Address
 from itertools import count
 
@@ -8,12 +9,17 @@ from hlsp.clock import Clock
 from hlsp.config.ldp import LdpConfig
 from hlsp.ldp.actions import Action
 from hlsp.ldp.wire.tlv import LdpId
-from hlsp.net import Address
+from hlsp.mpls.entries import Neighbor
+from hlsp.net import Address, Prefix
+from hlsp.routing import Route
 
 
 class Node:
-    def __init__(self, router_id: IPv4Address, now: float, sequence: int) -> None:
+    def __init__(
+        self, router_id: IPv4Address, routes: Mapping[Prefix, Route], now: float, sequence: int
+    ) -> None:
         self.id = LdpId(router_id)
+        self.routes = routes  # the machine's live table
         self.clock = Clock(now)
         self.sequence = sequence  # of the configuration (RFC 5036, 3.5.2)
         self.config = LdpConfig()
@@ -27,3 +33,10 @@ class Node:
     def dual_stack(self) -> int | None:
         """The IP version preferred for sessions, if both are enabled (RFC 7552, 6.1.1)."""
         return self.config.transport_preference.version if len(self.transports) > 1 else None
+
+    def toward(self, address: Address) -> tuple[Neighbor, ...]:
+        """Where an IP packet for `address` would go."""
+        host = Prefix.of(address)
+        matches = (self.routes.get(host.shortened(n)) for n in range(host.length, -1, -1))
+        route = next(filter(None, matches), None)
+        return route.toward(address) if route else ()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Set
 from typing import TYPE_CHECKING
 
 from hlsp.clock import Timer
@@ -98,10 +99,16 @@ class Peer:
         if all(each.offer.transport != self.address for each in self.adjacencies):
             status = Status.HOLD_TIMER_EXPIRED if graceful else Status.SHUTDOWN
             self.close(status, f"its last adjacency is down: {cause}")
-        if not graceful:
-            self.helper.interfaces -= {adjacency.channel.interface}
-            if not (self.adjacencies or self.helper.interfaces):
-                self.helper.stop(cause)
+        if graceful:
+            self.update()
+        else:
+            self.out_of_reach({adjacency.channel.interface}, cause)
+
+    def out_of_reach(self, interfaces: Set[str | None], cause: str) -> None:
+        """Not even a peer that is restarting can be sent packets there."""
+        self.helper.interfaces -= interfaces
+        if not (self.adjacencies or self.helper.interfaces):
+            self.helper.stop(cause)
         self.update()
 
     def update(self) -> None:
@@ -120,13 +127,15 @@ class Peer:
             connection = next(self._node.connections)
             self._node.actions.append(Connect(connection, address))
             self.open(connection)
-        self._secure_ttl()
+        if self.session is not None and (ttl := self._permitted_ttl()) < self.minimum_ttl:
+            self._set_minimum_ttl(self.session, ttl)  # never up: a peer settles its TTL just once
 
     def open(self, connection: int) -> None:
         self.session = Session(self._node, self, connection, active=self.is_active)
         self._peers.sessions[connection] = self.session
         self.minimum_ttl = 0
-        self._secure_ttl()
+        if ttl := self._permitted_ttl():
+            self._set_minimum_ttl(self.session, ttl)
 
     def discard(self) -> None:
         self._back_off.close()
@@ -247,16 +256,14 @@ class Peer:
             self.reason = f"it prefers IPv{offer.dual_stack}, and no such Hello has come"
         return None, frozenset()
 
-    def _secure_ttl(self) -> None:
+    def _permitted_ttl(self) -> int:
         """RFC 6720. A targeted adjacency says that the session may take any number of hops."""
-        if self.session is None or self.address is None:
-            return
-        version = self.address.version
-        offers = [each.offer.gtsm for each in self.adjacencies if each.channel.version == version]
-        ttl = 0
-        if self.config.ttl_security and all(offers):
-            # Popping an explicit null counts as a hop.
-            ttl = 254 if self._node.config.egress_label is NullLabel.EXPLICIT else 255
-        if ttl != self.minimum_ttl:
-            self.minimum_ttl = ttl
-            self._node.actions.append(SetMinimumTtl(self.session.connection, ttl))
+        calling = (each for each in self.adjacencies if each.offer.transport == self.address)
+        if not (self.config.ttl_security and all(each.gtsm for each in calling)):
+            return 0
+        # Popping an explicit null counts as a hop.
+        return 254 if self._node.config.egress_label is NullLabel.EXPLICIT else 255
+
+    def _set_minimum_ttl(self, session: Session, ttl: int) -> None:
+        self.minimum_ttl = ttl
+        self._node.actions.append(SetMinimumTtl(session.connection, ttl))

@@ -76,6 +76,17 @@ class Peers:
     def adjacency_down(self, adjacency: Adjacency, cause: str, *, graceful: bool) -> None:
         self.by_id[adjacency.peer].adjacency_down(adjacency, cause, graceful=graceful)
 
+    def is_one_hop(self, adjacency: Adjacency) -> bool:
+        """Whether every route to its transport address leaves by a link that it is on."""
+        peer = self.by_id.get(adjacency.peer)
+        links = {
+            each.channel.interface for each in (adjacency, *(peer.adjacencies if peer else ()))
+        }
+        return all(hop.interface in links for hop in self.node.toward(adjacency.offer.transport))
+
+    def gtsm_ended(self, peer: LdpId) -> None:
+        self.by_id[peer].update()
+
     def reconfigured(self, peer: LdpId) -> None:
         self.by_id[peer].try_now()
 

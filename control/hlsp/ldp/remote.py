@@ -59,7 +59,7 @@ class Remote:
     def set_interfaces(self, interfaces: frozenset[str]) -> None:
         if interfaces != self.interfaces:
             self.interfaces = interfaces
-            self._bindings.peer_moved(self)
+            self._bindings.peer_moved(self, self.addresses)
 
     def add_addresses(self, addresses: Iterable[Address]) -> None:
         listed = {each for each in addresses if not getattr(each, "ipv4_mapped", None)}

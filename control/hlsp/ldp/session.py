@@ -19,6 +19,7 @@ from msgspec import Struct
 from hlsp.clock import Timer
 from hlsp.ldp.actions import Close, Send, SetReading
 from hlsp.ldp.node import Node
+from hlsp.ldp.wire.labels import LabelMessage
 from hlsp.ldp.wire.pdu import Unreadable, decode_pdu, encode_message, pack_pdus, pdu_size
 from hlsp.ldp.wire.session import (
     CAPABILITIES,
@@ -124,11 +125,12 @@ class Session:
             self._hold.start(self._charge(self.received - before) + self.keepalive_time)
 
     def send(self, message: Message) -> None:
-        self.sent += 1
-        message.id = self.sent & 0xFFFFFFFF
         if not self._outgoing:
             self._owner.has_output()
-        self._outgoing.append(encode_message(message))
+        data = self._numbered(message)
+        if _ends_with_fec(message):  # Wireshark reads past a short FEC TLV that ends a PDU
+            data += self._numbered(KeepAlive())
+        self._outgoing.append(data)
 
     def notify(self, status: Status, about: Message, returned: bytes = b"") -> None:
         """Tell the peer of something that does not end the session."""
@@ -172,6 +174,11 @@ class Session:
         self._node.actions.append(Close(self.connection))
         self._owner.session_down(self, ending)
 
+    def _numbered(self, message: Message) -> bytes:
+        self.sent += 1
+        message.id = self.sent & 0xFFFFFFFF
+        return encode_message(message)
+
     def _end_with(self, status: int, cause: str) -> None:
         timed_out = status in _TIMEOUTS
         self.end(Ending(cause, timed_out, rejected=self.up_at is None and not timed_out))
@@ -208,7 +215,7 @@ class Session:
             self.state = State.OPENREC
         elif isinstance(message, Unreadable) and message.type == Initialization.TYPE:
             raise LdpError(message.status, "in its Initialization")
-        else:
+        elif not (isinstance(message, Unreadable) and message.silent):
             raise LdpError(Status.SHUTDOWN, f"message {message.type:#06x} in state {self.state}")
 
     def _accept(self, offer: Initialization) -> None:
@@ -310,6 +317,12 @@ class Session:
 
 _CLOSED = State.CLOSED
 _OWN_MESSAGES = (KeepAlive, Notification, Unreadable, Capability, Initialization)
+
+
+def _ends_with_fec(message: Message) -> bool:
+    if isinstance(message, LabelMessage):
+        return message.label is None
+    return isinstance(message, Notification) and bool(message.fecs)
 
 
 def _unknown_tlvs(message: Message) -> bytes:

@@ -39,8 +39,8 @@ class Speaker:
         now: float,
         sequence: int = 1,
     ) -> None:
-        self.node = Node(router_id, now, sequence)
-        self.bindings = Bindings(self.node, lfib, routes)
+        self.node = Node(router_id, routes, now, sequence)
+        self.bindings = Bindings(self.node, lfib)
         self.restart = Restart(self.node, self.bindings)
         self.peers = Peers(self.node, self.bindings, self.restart, self._peer_came_or_went)
         self.discovery = Discovery(self.node, self.peers)
@@ -199,8 +199,15 @@ class Speaker:
         self.discovery.set_channels(
             [*links, *(Channel(t.version, None, t) for t in targets)], cause
         )
+        for peer in list(self.peers.by_id.values()):
+            if lost := peer.helper.interfaces - {channel.interface for channel in links}:
+                peer.out_of_reach(lost, cause)
+        self._follow_addresses()
 
-        own = [(i, a) for i in self._interfaces.values() for a in i.addresses] if versions else []
+    def _follow_addresses(self) -> None:
+        node = self.node
+        interfaces = self._interfaces.values() if node.transports else ()
+        own = [(i, a) for i in interfaces for a in i.addresses]
         addresses = frozenset(a.ip for i, a in own if i.up and not a.is_loopback)
         if addresses != self.peers.addresses:
             self.peers.addresses = addresses
