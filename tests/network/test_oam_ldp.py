@@ -75,6 +75,7 @@ def test_a_trace_locates_an_entry_that_was_broken(lab, swap_to):
     [
         ("203.0.113.0/24", "LDP has no LSP for 203.0.113.0/24"),
         ("198.18.0.1", "this router is the egress"),
+        ("198.18.0.5/24", "it has host bits set"),
         ("U99", '"U99" is neither a prefix nor an LSP'),
     ],
 )

@@ -89,19 +89,19 @@ def _follow(items: Iterator[Item], line: Callable[[Item], str] | None) -> tuple[
     """Print the results as they come. After Ctrl-C, what has come still counts."""
     heading, results = next(items), []
     if line:
-        print(
-            printable(
-                f"{heading['target']} ({heading['fec']}): {_stack(heading['labels'])} "
-                f"to {heading['next_hop']} on {heading['interface']}"
-            ),
-            flush=True,
-        )
+        print(printable(_heading_line(heading)), flush=True)
     with suppress(KeyboardInterrupt):
         for item in items:
             results.append(item)
             if line:
                 print(printable(line(item)), flush=True)
     return heading, results
+
+
+def _heading_line(heading: Item) -> str:
+    target, fec = heading["target"], heading["fec"]
+    what = fec if fec == f"LDP {target}" else f"{target} ({fec})"
+    return f"{what}: {_stack(heading['labels'])} to {heading['next_hop']} on {heading['interface']}"
 
 
 def _stack(labels: list[int]) -> str:

@@ -148,10 +148,10 @@ class Probe:
         if (spare := size - len(packet) - _TLV_HEADER) >= 4:
             request.pad = DROP_PAD.ljust(spare - spare % 4, b"\0")
             packet = self._packet(request)
-        if len(packet) + ENTRY_SIZE * len(resolved.labels) > downstream.mtu:
+        if (length := len(packet) + ENTRY_SIZE * len(resolved.labels)) > downstream.mtu:
             raise HlspError(
-                f"{len(packet)} bytes and {len(resolved.labels)} labels are too much for "
-                f"the MTU of {resolved.neighbor.interface}, {downstream.mtu}"
+                f"with its labels it has {length} bytes, and "
+                f"the MTU of {resolved.neighbor.interface} is {downstream.mtu}"
             )
         hidden = len(resolved.labels) - len(nhlfe.labels) if self._lsr.pipe else 0
         stack = entries(resolved.labels[:hidden]) + entries(resolved.labels[hidden:], ttl=ttl)

@@ -46,7 +46,9 @@ class Protocols:
             raise HlspError(f'lsp "{name}" is down; `hlsp show lsp` says why')
         try:
             prefix = parse_prefix(name)
-        except ValueError:
+        except ValueError as error:
+            if "host bits" in str(error):
+                raise HlspError(f"{name} is not a prefix: it has host bits set") from None
             raise HlspError(
                 f'"{name}" is neither a prefix nor an LSP that starts here and is up'
             ) from None
