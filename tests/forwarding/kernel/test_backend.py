@@ -4,6 +4,7 @@ from ipaddress import ip_interface
 
 import pytest
 
+from hlsp.forwarding import sysctl
 from hlsp.forwarding.kernel import settings
 from hlsp.mpls.entries import Entry, Nhlfe, Owner, Port, Tables, Tunnel
 from hlsp.net import Prefix
@@ -76,7 +77,7 @@ def test_others_routes_and_a_larger_label_table_are_left_alone(a, caplog):
     assert [route.get("to") for route in labels(a).values()] == ["999"]
     assert [route["dst"] for route in a.shown("route show table 107")] == ["192.0.2.0/24"]
     assert "107" not in [rule["table"] for rule in a.shown("rule")]
-    assert a.call(settings.get, "mpls/platform_labels") == 20_000
+    assert a.call(sysctl.get, "mpls/platform_labels") == 20_000
     assert not a.call(settings.takes_labels, "to-B")
     a.shown("-M route delete 101")
     a.ip("route flush table 107")
