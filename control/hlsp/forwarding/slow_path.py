@@ -22,7 +22,7 @@ _DONT_FRAGMENT = 0x40  # in the header's seventh byte
 class SlowPath:
     """`labelled` holds the prefixes that enter LSPs. What is not IP, or cannot be sent, is lost."""
 
-    def __init__(self, host: Host, config: RouterConfig, labelled: Container[Prefix]) -> None:
+    def __init__(self, host: Host, config: RouterConfig, labelled: Container[int | Prefix]) -> None:
         self.config = config
         self._host = host
         self._labelled = labelled

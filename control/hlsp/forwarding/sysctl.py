@@ -1,9 +1,11 @@
 """The settings under /proc/sys/net."""
 
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from hlsp.forwarding.backend import BackendError
+from hlsp.net import Interface
 
 NET = Path("/proc/sys/net")
 
@@ -28,3 +30,11 @@ def put(key: str, value: int) -> None:
 def route_from(interface: str) -> None:
     put(f"ipv4/conf/{interface}/forwarding", 1)
     put(f"ipv4/conf/{interface}/rp_filter", 0)  # what leaves an LSP may have no route back
+
+
+def route_ipv6(interfaces: Mapping[str, Interface], listed: Iterable[str]) -> None:
+    """IPv6 has one switch for all interfaces, so it is left alone until hlsp's have addresses."""
+    present = filter(None, map(interfaces.get, ("lo", *listed)))
+    addresses = (own.ip for interface in present for own in interface.addresses)
+    if any(ip.version == 6 and not (ip.is_link_local or ip.is_loopback) for ip in addresses):
+        put("ipv6/conf/all/forwarding", 1)

@@ -107,9 +107,13 @@ class EchoTap:
 
 
 def _open(ethertype: int) -> socket.socket:
+    return open_filtered(ethertype, _filter(labelled=ethertype == ETH_P_MPLS_UC))
+
+
+def open_filtered(ethertype: int, program: list[Instruction]) -> socket.socket:
+    """A packet socket on every interface, for the frames that a classic BPF program accepts."""
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ethertype))
     sock.setblocking(False)
-    program = _filter(labelled=ethertype == ETH_P_MPLS_UC)
     code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *each) for each in program))
     sock.setsockopt(
         socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code))

@@ -11,14 +11,17 @@ from msgspec.structs import replace
 
 from hlsp.config.forwarding import TtlModel
 from hlsp.config.router import RouterConfig
+from hlsp.forwarding import rules, sysctl
 from hlsp.forwarding.backend import BackendError, Counters
 from hlsp.forwarding.kernel import messages, settings
 from hlsp.forwarding.kernel.auditor import Auditor
+from hlsp.forwarding.kernel.expiry import Expiry
 from hlsp.forwarding.kernel.ports import IP_ONLY_BACK, Ports
 from hlsp.forwarding.kernel.routes import Hop, Key, Kind, Route
 from hlsp.forwarding.kernel.table import RouteTable
 from hlsp.forwarding.kernel.translate import Translator
 from hlsp.forwarding.precedence import Precedence
+from hlsp.forwarding.slow_path import SlowPath
 from hlsp.host.machine import Host
 from hlsp.mpls.entries import Changes, Entry, Link, Nhlfe, Owner, Port, Resolved, Tables
 from hlsp.net import Address, Interface, Prefix
@@ -51,10 +54,12 @@ class KernelBackend:
         _check_labels(self._config)
         self._table = RouteTable()
         self._ports = Ports(self._interfaces, self._entries)
-        is_first = messages.set_rule(4, present=True)
+        is_first = rules.set_rules(present=True)
         self._settings.list_interfaces(self._listed(), adopting=not is_first)
         self._enforce()
         self._auditor = Auditor(self._audit)
+        self._slow_path = SlowPath(self._host, self._config, self._entries)
+        self._expiry = Expiry(self._interfaces, self._entries, self._slow_path)
         self._interfaces.changed.subscribe(self._follow_interface)
         self._host.routes.changed.subscribe(self._follow_routes)
         left = self._as_tables(self._table.wanted)
@@ -65,7 +70,7 @@ class KernelBackend:
 
     def configure(self, config: RouterConfig) -> None:
         _check_labels(config)
-        self._config = config
+        self._config = self._slow_path.config = config
         self._settings.list_interfaces(self._listed())
         self._enforce()
 
@@ -99,16 +104,17 @@ class KernelBackend:
         return self._as_tables(self._table.read())
 
     def counters(self) -> Counters:
-        return Counters(drops=messages.drops())
+        return Counters(drops=messages.drops(), punts={"ttl_expired": self._expiry.count})
 
     async def stop(self, *, keep_forwarding: bool) -> None:
         self._interfaces.changed.unsubscribe(self._follow_interface)
         self._host.routes.changed.unsubscribe(self._follow_routes)
         self._auditor.close()
+        self._expiry.close()
+        self._slow_path.close()
         if not keep_forwarding:
             self._flushing = True  # and so nothing more is written
-            for version in settings.ip_versions():
-                messages.set_rule(version, present=False)
+            rules.set_rules(present=False)
             self._table.clear()
             self._settings.clear()
             self._ports.clear()
@@ -220,22 +226,13 @@ class KernelBackend:
         return [interface.name for interface in self._config.interface]
 
     def _enforce(self) -> None:
-        listed = (self._interfaces[name] for name in self._listed() if name in self._interfaces)
-        self._settings.enforce(
-            uniform_ttl=self._config.forwarding.ttl_model is TtlModel.UNIFORM,
-            ipv6=any(_global_ipv6(each) for each in (self._interfaces["lo"], *listed)),
-        )
-        for version in settings.ip_versions():
-            messages.set_rule(version, present=True)
+        self._settings.enforce(uniform_ttl=self._config.forwarding.ttl_model is TtlModel.UNIFORM)
+        sysctl.route_ipv6(self._interfaces, self._listed())
+        rules.set_rules(present=True)
         self._choose_sources()
 
     def _choose_sources(self) -> None:
-        """The router's own packets enter an LSP from an address that the far end has a way to."""
-        sources: dict[int, Address] = {}
-        if self._interfaces.is_local(self._config.router_id):
-            sources[4] = self._config.router_id
-        if addresses := _global_ipv6(self._interfaces["lo"]):
-            sources[6] = min(addresses)
+        sources = rules.sources(self._config.router_id, self._interfaces)
         if sources != self._sources:
             self._sources = sources
             self._changed_keys.update(key for key in self._entries if isinstance(key, Prefix))
@@ -282,8 +279,3 @@ def _used_by(entry: Entry) -> set[Link | str]:
 def _urgency(key: Key, route: Route | None) -> tuple[bool, int]:
     length = key.length if isinstance(key, Prefix) else 0
     return (True, length) if route is None else (False, -length)
-
-
-def _global_ipv6(interface: Interface) -> list[Address]:
-    addresses = (own.ip for own in interface.addresses if own.version == 6)
-    return [each for each in addresses if not (each.is_link_local or each.is_loopback)]

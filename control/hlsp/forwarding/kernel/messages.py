@@ -1,4 +1,4 @@
-"""The netlink messages of routes, rules and statistics, made and read by pyroute2.
+"""The netlink messages of routes and statistics, made and read by pyroute2.
 
 pyroute2's sockets cannot be called from a running event loop without awaiting, and a label must
 be installed before it is advertised. So its messages travel on the host's plain sockets. What
@@ -12,11 +12,11 @@ from functools import lru_cache
 from ipaddress import IPv6Address, ip_address
 from typing import Any
 
-from pyroute2.netlink.rtnl.fibmsg import FR_ACT_TO_TBL, fibmsg
 from pyroute2.netlink.rtnl.rtmsg import LWTUNNEL_ENCAP_MPLS, RTNH_F_ONLINK, rtmsg
 
 from hlsp.forwarding.backend import ROUTE_PROTOCOL
 from hlsp.forwarding.kernel.routes import Hop, Key, Kind, Route, in_order
+from hlsp.forwarding.rules import FAMILIES, TABLE
 from hlsp.host import netlink
 from hlsp.host.netlink import NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, attribute
 from hlsp.host.route_messages import (
@@ -30,16 +30,11 @@ from hlsp.host.route_messages import (
 from hlsp.mpls import stack
 from hlsp.net import ADDRESS_BITS, Address, Prefix
 
-# In the main table, a routing daemon would take hlsp's routes for better ones than its own, and
-# withdraw the very routes that LDP follows.
-TABLE = ROUTE_PROTOCOL
-RULE_PRIORITY = 32765  # just ahead of the main table
 GROUPS = (7, 8, 11, 19, 27)  # news of IPv4's and IPv6's routes and rules, and of MPLS routes
 
 _AF_MPLS = 28
-_FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _LABEL_BITS = 20
-_RTM_NEWRULE, _RTM_DELRULE, _RTM_GETSTATS = 32, 33, 94
+_RTM_GETSTATS = 94
 _RTA_NEWDST, _RTA_ENCAP, _RTA_TTL_PROPAGATE = 19, 22, 26
 _MPLS_IPTUNNEL_DST, _IFLA_STATS_AF_SPEC, _MPLS_STATS_LINK = 1, 5, 1
 
@@ -102,19 +97,6 @@ def decode(body: bytes) -> tuple[Key, Route]:
         source=ip_address(source) if source else None,
         keeps_ttl=netlink.attributes(body, RTMSG.size).get(_RTA_TTL_PROPAGATE) == b"\0",
     )
-
-
-def set_rule(version: int, *, present: bool) -> bool:
-    """Send IP look-ups to hlsp's table first, or stop. Returns whether that changed anything."""
-    rule = fibmsg()
-    rule.update(family=_FAMILIES[version], table=TABLE, action=FR_ACT_TO_TBL)
-    rule["attrs"] = [("FRA_PRIORITY", RULE_PRIORITY), ("FRA_PROTOCOL", ROUTE_PROTOCOL)]
-    kind, flags = (_RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL) if present else (_RTM_DELRULE, 0)
-    try:
-        netlink.request(kind, flags, _encode(rule))
-    except (FileExistsError, FileNotFoundError):
-        return False
-    return True
 
 
 def drops() -> dict[str, int]:
@@ -185,7 +167,7 @@ def _neighbor(version: int | None, index: int | None, via: Address | None, pushe
     elif version == 6:  # an IPv4 neighbour, written as 6PE does (RFC 4798)
         attributes.append(("RTA_GATEWAY", f"::ffff:{via}"))
     else:
-        attributes.append(("RTA_VIA", {"family": _FAMILIES[via.version], "addr": str(via)}))
+        attributes.append(("RTA_VIA", {"family": FAMILIES[via.version], "addr": str(via)}))
     if version and pushes:
         attributes.append(("RTA_ENCAP_TYPE", LWTUNNEL_ENCAP_MPLS))
     return _route_message(version, attributes)[RTMSG.size :]
@@ -199,7 +181,7 @@ def _route_message(version: int | None, attributes: list[tuple[str, Any]], **fie
     message = rtmsg()
     message.update(fields, proto=ROUTE_PROTOCOL, attrs=attributes, family=_AF_MPLS)
     if version:
-        message.update(family=_FAMILIES[version], table=TABLE)
+        message.update(family=FAMILIES[version], table=TABLE)
     return _encode(message)
 
 
@@ -210,7 +192,7 @@ def _encode(message: Any) -> bytes:
 
 def _read_hop(holder: Any, index: int, weight: int) -> Hop:
     via = holder.get_attr("RTA_VIA") or {}
-    is_ip = via.get("family") in _FAMILIES.values()
+    is_ip = via.get("family") in FAMILIES.values()
     text = via["addr"] if is_ip else holder.get_attr("RTA_GATEWAY")
     address = ip_address(text) if text else None
     if isinstance(address, IPv6Address):

@@ -9,6 +9,7 @@ from collections.abc import Container
 
 from msgspec import Struct
 
+from hlsp.forwarding import sysctl
 from hlsp.forwarding.backend import BackendError
 from hlsp.forwarding.kernel import settings
 from hlsp.forwarding.veth import Veths, iproute2
@@ -53,7 +54,7 @@ class Ports:
         pair.port = port
         for end in (name, pair.back):
             settings.set_input(end, on=True)
-        settings.route_what_leaves_lsps(name)
+        sysctl.route_from(name)
         return pair
 
     def remove(self, name: str) -> None:
@@ -63,7 +64,7 @@ class Ports:
         """The index of the interface through which only IP packets go on."""
         if IP_ONLY_BACK not in self._interfaces:
             self._veths.add(IP_ONLY, IP_ONLY_BACK, _LARGEST_MTU)
-            settings.route_what_leaves_lsps(IP_ONLY)
+            sysctl.route_from(IP_ONLY)
             self._veths.bring_up(IP_ONLY, IP_ONLY_BACK)
         return self._interfaces[IP_ONLY_BACK].index
 

@@ -4,17 +4,16 @@ import errno
 import subprocess
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 
 from hlsp.forwarding.backend import BackendError
 from hlsp.forwarding.kernel import messages
 from hlsp.forwarding.kernel.routes import Hop, Route
+from hlsp.forwarding.sysctl import NET, get, put, route_from
 from hlsp.mpls.stack import MAX_LABEL
 from hlsp.net import Prefix
 
 HIGHEST_LABEL = MAX_LABEL - 1  # platform_labels cannot be raised far enough for the last one
 
-_NET = Path("/proc/sys/net")
 _PLATFORM_LABELS = "mpls/platform_labels"
 _NO_INTERFACE = 0x7FFFFFFF
 _GROWTH = 4096  # the kernel copies its whole table of labels to enlarge it
@@ -32,7 +31,7 @@ def require_modules() -> None:
 
 
 def _missing_modules() -> list[str]:
-    missing = [] if (_NET / "mpls").exists() else ["mpls_router"]
+    missing = [] if (NET / "mpls").exists() else ["mpls_router"]
     try:  # the kernel judges the encapsulation before it finds that the interface is impossible
         messages.write(Prefix(4, 0, 32), Route((Hop(_NO_INTERFACE, labels=(16,)),)), replace=False)
     except PermissionError:
@@ -41,32 +40,6 @@ def _missing_modules() -> list[str]:
         if error.errno == errno.EOPNOTSUPP:
             missing.append("mpls_iptunnel")
     return missing
-
-
-def get(key: str) -> int | None:
-    try:
-        return int((_NET / key).read_text())
-    except FileNotFoundError:  # the interface has gone, or IPv6 is switched off
-        return None
-
-
-def put(key: str, value: int) -> None:
-    if get(key) not in (value, None):
-        try:
-            (_NET / key).write_text(str(value))
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            raise BackendError(f"cannot set {_NET / key} to {value}: {error.strerror}") from None
-
-
-def ip_versions() -> tuple[int, ...]:
-    return (4, 6) if (_NET / "ipv6").exists() else (4,)
-
-
-def route_what_leaves_lsps(interface: str) -> None:
-    put(f"ipv4/conf/{interface}/forwarding", 1)
-    put(f"ipv4/conf/{interface}/rp_filter", 0)  # its source may have no route at all
 
 
 def set_input(interface: str, *, on: bool) -> None:
@@ -100,13 +73,11 @@ class Settings:
             self._room = held if held > label else enough
             put(_PLATFORM_LABELS, self._room)
 
-    def enforce(self, *, uniform_ttl: bool, ipv6: bool) -> None:
+    def enforce(self, *, uniform_ttl: bool) -> None:
         highest, self._room = max(self._room - 1, 0), 0
         self.make_room(highest)
         put("mpls/ip_ttl_propagate", int(uniform_ttl))
-        if ipv6:
-            put("ipv6/conf/all/forwarding", 1)  # IPv6 has no switch for one interface
-        route_what_leaves_lsps("lo")
+        route_from("lo")
         for name in self._listed:
             self.enforce_on(name)
 

@@ -7,7 +7,6 @@ restart, an upgrade and a change of table sizes are all the same, and none loses
 
 import asyncio
 import logging
-from collections.abc import Mapping
 
 from msgspec.structs import replace
 
@@ -256,17 +255,9 @@ class XdpBackend:
         self._changed_ports.update(self._ports)
         self._wire_ports()
         self._adjacencies.refresh()
-        _route_ipv6(self._interfaces, self._listed)
+        sysctl.route_ipv6(self._interfaces, self._listed)
         local = self._interfaces.get(LOCAL)
         sources = rules.sources(self._config.router_id, self._interfaces)
         if local is not None and self._steering.aim(local.index, sources):
             self._prefixes.steer_again()
             rules.set_rules(present=True)
-
-
-def _route_ipv6(interfaces: Mapping[str, Interface], listed: list[str]) -> None:
-    """IPv6 has one switch for all interfaces, so it is left alone until hlsp's have addresses."""
-    present = filter(None, map(interfaces.get, ("lo", *listed)))
-    addresses = (own.ip for interface in present for own in interface.addresses)
-    if any(ip.version == 6 and not (ip.is_link_local or ip.is_loopback) for ip in addresses):
-        sysctl.put("ipv6/conf/all/forwarding", 1)
