@@ -85,6 +85,13 @@ class Lab:
             self.down()
             raise
 
+    def start(self) -> None:
+        """Start every hlsp daemon, side by side."""
+        for router in self.routers.values():
+            router.launch()
+        for router in self.routers.values():
+            router.wait_ready()
+
     def down(self) -> None:
         with _uninterrupted():
             for process in self._processes():
@@ -195,10 +202,7 @@ class Lab:
                 self.frr[node.name].start()
         if self._start and self.routers:
             progress(f"Starting {len(self.routers)} daemons")
-            for router in self.routers.values():
-                router.launch()
-            for router in self.routers.values():
-                router.wait_ready()
+            self.start()
 
     def _processes(self) -> list[Process]:
         others = (daemon for frr in self.frr.values() for daemon in frr.daemons.values())

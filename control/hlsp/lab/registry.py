@@ -27,7 +27,7 @@ def directory(lab: str) -> Path:
 
 
 def claim(lab: str) -> None:
-    _require_root()
+    require_root()
     try:
         directory(lab).mkdir(parents=True)
     except FileExistsError:
@@ -51,11 +51,11 @@ def remove(lab: str) -> None:
 
 
 def _require_up(lab: str) -> None:
-    _require_root()
+    require_root()
     if not directory(lab).exists():
         raise LabError(f"no lab named {lab} is up; `hlsp lab list` shows those that are")
 
 
-def _require_root() -> None:
+def require_root() -> None:
     if os.geteuid():
         raise LabError("a lab is made of network namespaces, which need root; use sudo")
