@@ -14,6 +14,7 @@ from hlsp.client import Client
 VIEWS = {
     "lsp": "hlsp.cli.show_rsvp:lsp",
     "links": "hlsp.cli.show_rsvp:links",
+    "rsvp": "hlsp.cli.show_rsvp:app",
     "ted": "hlsp.cli.show_te:ted",
     "ldp": "hlsp.cli.show_ldp:app",
 }

@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from hlsp.config.keys import IntegrityConfig
 from hlsp.config.lsp import LinkNumber
 from hlsp.config.te import Word
 from hlsp.config.values import IpPrefix, Keyword, Section
@@ -29,6 +30,9 @@ class RsvpConfig(Section):
     hello_interval: Interval = 2
     graceful_restart: bool = True
     restart_time: Interval = 120
+    recovery_time: Interval = 60
+    reoptimize: bool = True  # move a computed LSP when a shorter path appears
+    integrity: IntegrityConfig = Field(default_factory=IntegrityConfig)
 
     max_neighbors: Limit = 4096
     max_lsps_per_neighbor: Limit = 200_000

@@ -5,18 +5,16 @@ it serves both back ends. A filter in the kernel keeps all other traffic from th
 """
 
 import asyncio
-import ctypes
 import socket
-import struct
 from collections.abc import Callable
 from contextlib import suppress
 
 from msgspec import Struct
 
+from hlsp.host.filters import Instruction, attach_filter
 from hlsp.host.frames import ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS_UC
 from hlsp.oam.wire.echo import PORT
 
-SO_ATTACH_FILTER = 26
 MAX_LABELS = 32
 BATCH = 32  # frames read before other work has a turn
 
@@ -24,8 +22,6 @@ BATCH = 32  # frames read before other work has a turn
 _BYTE, _BYTE_AT_X, _HALF_AT_X, _LOAD, _SET_X, _A_TO_X = 0x30, 0x50, 0x48, 0x00, 0x01, 0x07
 _ADD_X, _AND, _SHIFT_LEFT, _SHIFT_RIGHT = 0x0C, 0x54, 0x64, 0x74
 _JUMP, _IF_EQUAL, _IF_SET, _RETURN = 0x05, 0x15, 0x45, 0x06
-
-Instruction = tuple[int, int, int, int]  # code, instructions skipped if true and if false, operand
 
 _MATCH_PORT: list[Instruction] = [
     (_BYTE_AT_X, 0, 0, 0),
@@ -114,8 +110,5 @@ def open_filtered(ethertype: int, program: list[Instruction]) -> socket.socket:
     """A packet socket on every interface, for the frames that a classic BPF program accepts."""
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ethertype))
     sock.setblocking(False)
-    code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *each) for each in program))
-    sock.setsockopt(
-        socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code))
-    )
+    attach_filter(sock, program)
     return sock
