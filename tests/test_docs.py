@@ -14,7 +14,7 @@ import typer
 from pydantic import BaseModel
 from typer.main import get_command
 
-from hlsp.cli import app
+from hlsp.cli.commands import app
 from hlsp.config.loader import ConfigError, validate
 from hlsp.config.router import RouterConfig
 from hlsp.config.te import TedFile

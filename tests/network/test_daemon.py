@@ -5,6 +5,8 @@ import http.client
 import json
 import os
 import signal
+import socket
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from hlsp.client import CommandError
+from hlsp.lab.router import HLSP
 
 pytestmark = [pytest.mark.root, pytest.mark.needs("bcc")]
 
@@ -206,6 +209,33 @@ def test_metrics_are_served_on_loopback_once_they_are_asked_for(lab):
     assert samples["hlsp_entry_packets_total", "100"] >= 200
     with pytest.raises(ConnectionRefusedError):
         scrape(lab.address("B"))
+
+
+def test_a_reader_that_leaves_early_causes_no_traceback(lab):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [*HLSP, "show", "status", "--socket", lab["B"].client.path]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (1, b"")
+
+
+def test_a_client_that_stalls_holds_up_nobody(lab):
+    b = lab["B"]
+    b.config["static"] += [{"in_label": label} for label in range(1000, 6000)]
+    b.reload()
+    with socket.socket(socket.AF_UNIX) as mute, socket.socket(socket.AF_UNIX) as deaf:
+        for each in (mute, deaf):
+            each.connect(str(b.client.path))
+        deaf.sendall(b'{"command": "show lfib"}\n')
+        deaf.recv(1)  # the rest is far more than the socket holds
+        assert len(b.show("lfib")) == 5001
+        assert b.stop() == 0
+
+
+def test_the_socket_is_closed_to_other_users(lab):
+    assert lab["B"].client.path.stat().st_mode & 0o777 == 0o600
+    assert Path(lab["B"].config["state_dir"]).stat().st_mode & 0o777 == 0o700
 
 
 def test_the_views_print_tables(lab):

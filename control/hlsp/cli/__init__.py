@@ -1,69 +1,40 @@
-"""The `hlsp` command. A command's module is imported only when that command runs."""
+"""The `hlsp` command."""
 
+import os
 import sys
 from io import TextIOWrapper
-from typing import Annotated
 
-import typer
-
-from hlsp.cli.lazy import lazy_group
-from hlsp.cli.options import GroupSocket
+from hlsp.cli.status import print_status
 from hlsp.errors import HlspError
 from hlsp.text import printable
-
-COMMANDS = {
-    "run": "hlsp.cli.daemon:run",
-    "check": "hlsp.cli.daemon:check",
-    "reload": "hlsp.cli.daemon:reload",
-    "stop": "hlsp.cli.daemon:stop",
-    "show": "hlsp.cli.show:app",
-    "verify": "hlsp.cli.daemon:verify",
-    "ping": "hlsp.cli.oam:ping",
-    "trace": "hlsp.cli.oam:trace",
-    "capture": "hlsp.cli.capture:capture",
-    "decode": "hlsp.cli.decode:decode",
-    "doctor": "hlsp.cli.doctor:doctor",
-    "demo": "hlsp.cli.demo:demo",
-    "lab": "hlsp.cli.lab:app",
-    "bench": "hlsp.cli.bench:app",
-}
-
-app = typer.Typer(
-    cls=lazy_group(COMMANDS),
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,  # they print local variables, which may hold keys
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
-
-        print(f"hlsp {version('hlsp')}")
-        raise typer.Exit
-
-
-@app.callback()
-def hlsp(
-    socket: GroupSocket = None,
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", help="Print the version.", callback=_print_version, is_eager=True
-        ),
-    ] = False,
-) -> None:
-    """An MPLS router for Linux whose label-switched paths nest to any depth."""
 
 
 def main() -> None:
     if isinstance(sys.stdout, TextIOWrapper):  # a name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="hlsp")
+        _run(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:  # as with `| head`; Python would complain again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(130)
     except HlspError as error:
         for line in str(error).split("\n"):
             print(printable(line), file=sys.stderr)
         sys.exit(2 if getattr(error, "kind", None) == "config" else 1)
+
+
+def _run(words: list[str]) -> None:
+    """Scripts poll `show status`, and Typer takes several times longer to load than it to run."""
+    as_json = words[-1:] == ["--json"]
+    match words[:-1] if as_json else words:
+        case ["show", "status"]:
+            print_status(None, as_json)
+        case ["show", "status", "--socket", socket] | ["--socket", socket, "show", "status"]:
+            print_status(socket, as_json)
+        case _:
+            from hlsp.cli.commands import app
+
+            app(prog_name="hlsp")

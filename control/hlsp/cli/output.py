@@ -4,9 +4,9 @@ import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 
-import typer
-
 from hlsp.text import printable
+
+_BOLD, _PLAIN = "\x1b[1m", "\x1b[0m"
 
 
 def print_json(value: object) -> None:
@@ -20,7 +20,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], empty
         print(empty)
         return
     heading, *lines = _aligned([[word.upper() for word in headings], *cells])
-    print(typer.style(heading, bold=True) if sys.stdout.isatty() else heading, *lines, sep="\n")
+    print(f"{_BOLD}{heading}{_PLAIN}" if sys.stdout.isatty() else heading, *lines, sep="\n")
 
 
 def print_fields(fields: Mapping[str, object]) -> None:

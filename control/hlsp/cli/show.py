@@ -1,14 +1,14 @@
 """`hlsp show`, and the views that belong to no one protocol."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 from typing import Annotated, Any
 
 import typer
 
 from hlsp.cli.lazy import lazy_group
 from hlsp.cli.options import GroupSocket, Json, Socket
-from hlsp.cli.output import cell, print_fields, print_json, print_table
+from hlsp.cli.output import cell, print_json, print_table
+from hlsp.cli.status import print_status
 from hlsp.client import Client
 
 VIEWS = {
@@ -30,25 +30,7 @@ def show(socket: GroupSocket = None) -> None:
 @app.command()
 def status(socket: Socket = None, as_json: Json = False) -> None:
     """The router at a glance. Exits with 0 once the configuration is applied."""
-    found = Client(socket).show("status")
-    if as_json:
-        print_json(found)
-        return
-    fields = {
-        "router": found["router_id"],
-        "data plane": found["dataplane"],
-        "process": f"{found['pid']}, up {timedelta(seconds=int(found['uptime']))}",
-        "tables": "labels {labels}, prefixes {prefixes}, IP routes {routes}".format_map(found),
-    }
-    for name, figures in found["services"].items():
-        words = (f"{key.replace('_', ' ')} {cell(value)}" for key, value in figures.items())
-        fields[name] = ", ".join(words)
-    print_fields(fields)
-    if found["interfaces"]:
-        print()
-        keys = ["name", "state", "rsvp", "ldp"]
-        rows = ([each[key] for key in keys] for each in found["interfaces"])
-        print_table(["interface", *keys[1:]], rows)
+    print_status(socket, as_json)
 
 
 @app.command()
