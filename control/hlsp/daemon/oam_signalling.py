@@ -1,10 +1,10 @@
 """What LSP ping asks of RSVP and LDP: which LSP a user means, and what a FEC is bound to."""
 
-from typing import Any
-
 from hlsp.config.values import parse_prefix
 from hlsp.daemon.context import Context
+from hlsp.daemon.ldp import LdpService
 from hlsp.daemon.oam_probes import Target
+from hlsp.daemon.rsvp import RsvpService
 from hlsp.errors import HlspError
 from hlsp.mpls.entries import Owner, Tunnel
 from hlsp.net import Address, Prefix
@@ -18,25 +18,25 @@ class Protocols:
         self._lfib = context.lfib
 
     @property
-    def _rsvp(self) -> Any:
-        return next((each for each in self._context.services if each.name == "rsvp"), None)
+    def _rsvp(self) -> RsvpService:
+        return self._context.service(RsvpService)
 
     @property
-    def _ldp(self) -> Any:
-        return next((each for each in self._context.services if each.name == "ldp"), None)
+    def _ldp(self) -> LdpService:
+        return self._context.service(LdpService)
 
     def binding(self, fec: Prefix | LspKey) -> Binding | None:
-        protocol = self._ldp if isinstance(fec, Prefix) else self._rsvp
-        label = protocol.advertised_label(fec)
-        return None if label is None else Binding(label, protocol.is_egress(fec))
+        if isinstance(fec, Prefix):
+            label = self._ldp.advertised_label(fec)
+            return None if label is None else Binding(label, self._ldp.is_egress(fec))
+        label = self._rsvp.advertised_label(fec)
+        return None if label is None else Binding(label, self._rsvp.is_egress(fec))
 
     def fec_of(self, tunnel: Tunnel) -> LspKey | None:
-        key: LspKey | None = self._rsvp.ingress_key(tunnel.name)
-        return key
+        return self._rsvp.ingress_key(tunnel.name)
 
     def tunnel_to(self, address: Address) -> Tunnel | None:
-        tunnel: Tunnel | None = self._rsvp.tunnel_to(address)
-        return tunnel
+        return self._rsvp.tunnel_to(address)
 
     def target(self, name: str) -> Target:
         """The LSP of that name, or else LDP's for that prefix."""

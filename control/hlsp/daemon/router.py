@@ -9,8 +9,6 @@ import socket
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -21,29 +19,33 @@ from hlsp.daemon import logs
 from hlsp.daemon.configuration import Configuration, Table
 from hlsp.daemon.context import Context
 from hlsp.daemon.control import ControlSocket
+from hlsp.daemon.ldp import LdpService
+from hlsp.daemon.metrics import MetricsService
+from hlsp.daemon.oam import OamService
+from hlsp.daemon.recovery import RecoveryService
+from hlsp.daemon.rsvp import RsvpService
 from hlsp.daemon.service import Command, Service
 from hlsp.daemon.state import StateDirectory
+from hlsp.daemon.static import StaticService
+from hlsp.daemon.status import StatusService
+from hlsp.daemon.te import TeService
 from hlsp.errors import HlspError
+from hlsp.forwarding.backend import Backend
 from hlsp.host.machine import Host
 from hlsp.mpls.allocator import LabelAllocator
 from hlsp.mpls.lfib import Lfib
 
 log = logging.getLogger(__name__)
 
-BACKENDS = {
-    Dataplane.XDP: "hlsp.forwarding.xdp.backend:XdpBackend",
-    Dataplane.KERNEL: "hlsp.forwarding.kernel.backend:KernelBackend",
-}
-SERVICES = (
-    "hlsp.daemon.static:StaticService",
-    "hlsp.daemon.te:TeService",
-    "hlsp.daemon.rsvp:RsvpService",
-    "hlsp.daemon.ldp:LdpService",
-    "hlsp.daemon.oam:OamService",
-    "hlsp.daemon.capture:CaptureService",
-    "hlsp.daemon.recovery:RecoveryService",
-    "hlsp.daemon.status:StatusService",
-    "hlsp.daemon.metrics:MetricsService",
+SERVICES: tuple[type[Service], ...] = (  # in the order in which they start
+    StaticService,
+    TeService,
+    RsvpService,
+    LdpService,
+    OamService,
+    RecoveryService,
+    StatusService,
+    MetricsService,
 )
 STOP_TIMEOUT = 10.0  # for each service
 
@@ -123,7 +125,7 @@ class Daemon:
         undo.callback(host.close)
         if not host.interfaces.is_local(config.router_id):
             log.warning("router_id %s is not yet an address of this machine", config.router_id)
-        backend = _named(BACKENDS[config.dataplane])(config, host)
+        backend = backend_for(config.dataplane)(config, host)
         lfib = Lfib(
             LabelAllocator(config.labels.dynamic),
             config.forwarding.prefixes,
@@ -131,9 +133,7 @@ class Daemon:
         )
         self._context = context = Context(config, lfib, host, backend, state)
         context.counters["control"] = self._control.refusals
-        context.services += [
-            _named(service)(context) for service in SERVICES if find_spec(service.split(":")[0])
-        ]
+        context.services += [service(context) for service in SERVICES]
 
         left = await backend.start()
         undo.push_async_callback(lambda: backend.stop(keep_forwarding=self._keep_forwarding))
@@ -227,9 +227,15 @@ class Daemon:
         task.add_done_callback(self._signalled.discard)
 
 
-def _named(path: str) -> Any:
-    module, _, name = path.partition(":")
-    return getattr(import_module(module), name)
+def backend_for(dataplane: Dataplane) -> Callable[[RouterConfig, Host], Backend]:
+    """Only the one that is used is imported, which saves time and memory."""
+    if dataplane is Dataplane.KERNEL:
+        from hlsp.forwarding.kernel.backend import KernelBackend
+
+        return KernelBackend
+    from hlsp.forwarding.xdp.backend import XdpBackend
+
+    return XdpBackend
 
 
 def _tell_systemd(state: str) -> None:

@@ -12,8 +12,6 @@ import sys
 import time
 import traceback
 import warnings
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NoReturn
 
@@ -26,11 +24,9 @@ class ForkedDaemon:
     """`hlsp run -c config` in a namespace, with as much of `Popen`'s manner as a lab needs."""
 
     def __init__(self, namespace: Namespace, config: Path, dataplane: str, log: int) -> None:
-        from hlsp.daemon.router import BACKENDS, SERVICES
+        from hlsp.daemon.router import backend_for
 
-        for path in (BACKENDS[Dataplane(dataplane.lower())], *SERVICES):
-            if find_spec(module := path.partition(":")[0]):
-                import_module(module)
+        backend_for(Dataplane(dataplane.lower()))  # imported here, for every copy
         self.returncode: int | None = None
         # Until the copy has a session of its own, Ctrl-C would run this process's clean-up in it.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
