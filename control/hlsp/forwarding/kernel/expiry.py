@@ -8,7 +8,8 @@ from contextlib import suppress
 from hlsp.forwarding.kernel import settings
 from hlsp.forwarding.kernel.routes import Key
 from hlsp.forwarding.slow_path import Labels, SlowPath
-from hlsp.host.echo import Instruction, open_filtered
+from hlsp.host.echo import open_filtered
+from hlsp.host.filters import Instruction
 from hlsp.host.frames import ETH_P_MPLS_UC
 from hlsp.host.interfaces import Interfaces
 from hlsp.ipv4 import DatagramError
