@@ -110,11 +110,13 @@ class Configs:
         return value
 
     def _labels(self, node: Node) -> Table:
-        """A range of its own, so that a label's leading digits say which router chose it."""
+        """A start of its own, so that a label's leading digits say which router chose it.
+
+        The end is the same for all, so they share one compiled XDP program.
+        """
         usual = LabelsConfig().dynamic
         block = min(_LABEL_BLOCK, len(usual) // len(self._topology.routers))
-        first = usual.start + (node.number - 1) * block
-        return {"first": first, "last": first + block - 1}
+        return {"first": usual.start + (node.number - 1) * block}
 
     def _interface(self, end: End) -> Table:
         protocols = self._topology.interface if self._plan.nodes[end.peer].is_router else {}

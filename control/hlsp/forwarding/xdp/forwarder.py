@@ -42,6 +42,11 @@ def sizes(config: RouterConfig, cpus: int) -> dict[str, int]:
     }
 
 
+def build(config: RouterConfig, cpus: int) -> Build:
+    functions = {FORWARD: ProgramType.XDP, RELAY: ProgramType.TC}
+    return Build(dataplane() / "hlsp.c", functions, sizes(config, cpus))
+
+
 class LayoutError(Exception):
     """The program's tables are of a version that this daemon cannot read."""
 
@@ -55,10 +60,7 @@ class Forwarder:
     @classmethod
     def load(cls, config: RouterConfig) -> tuple[Forwarder, Program]:
         """A new forwarder with empty tables, and its relay."""
-        functions = {FORWARD: ProgramType.XDP, RELAY: ProgramType.TC}
-        programs = Build(
-            dataplane() / "hlsp.c", functions, sizes(config, cpu_count("present"))
-        ).load()
+        programs = build(config, cpu_count("present")).load()
         forwarder = cls(programs[FORWARD])
         forwarder.maps |= programs[RELAY].maps()
         settings = forwarder.settings
