@@ -4,7 +4,7 @@ import os
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from itertools import pairwise
+from itertools import pairwise, permutations
 from pathlib import Path
 
 from msgspec import Struct
@@ -81,10 +81,12 @@ def _signal(lab: Lab, progress: Progress) -> None:
 
 
 def _ping(lab: Lab, taps: Mapping[str, Tap], progress: Progress) -> list[Crossing]:
-    lab.wait_for_ping(INGRESS, EGRESS)
+    for near, far in permutations((INGRESS, EGRESS)):
+        if route := lab.exec(near, "ip", "route", "show", "match", lab.address(far)).stdout:
+            raise LabError(f"{near} should have no IP route to {far}, but has {route.strip()}")
     mark = os.urandom(8)
     lab.wait_for_ping(INGRESS, EGRESS, "-p", mark.hex())
-    progress(f"{EGRESS} answers a ping from {INGRESS}, though no router has an IP route to either")
+    progress(f"{EGRESS} answers a ping from {INGRESS}, though neither has an IP route to the other")
     hops = list(_hops({lsp.name: lsp for lsp in lab.plan.topology.lsp}, LSP))
     crossings = []
     for ((sender, _), (receiver, lsps)), figure in zip(
