@@ -60,7 +60,7 @@ class OamService(Service):
             self._close()
         elif self._tap is None:
             self._tap = EchoTap(self._receive)
-            self._replies = Replies(self.context, self._tap, self._protocols.tunnel_to)
+            self._replies = Replies(self.context, self._tap, self._protocols)
 
     async def stop(self, *, keep_forwarding: bool) -> None:
         self._close()

@@ -1,7 +1,8 @@
 """How echo replies get back to the requester, also where no router has an IP route to it.
 
 A trace reaches each router before the next, so each remembers who handed it the request. A reply
-with no route retraces those steps, and so never depends on the LSP that is under test.
+with no route retraces those steps, and so never depends on the LSP that is under test. A ping
+leaves no trail, so its reply names the LSP, and follows RSVP's previous hops.
 """
 
 from collections.abc import Callable
@@ -10,13 +11,15 @@ from functools import partial
 from msgspec.structs import replace
 
 from hlsp.daemon.context import Context
+from hlsp.daemon.oam_signalling import Protocols
 from hlsp.host.echo import EchoTap, Sender
-from hlsp.mpls.entries import Entry, Nhlfe, Tunnel
+from hlsp.mpls.entries import Entry, Link, Nhlfe, Tunnel
 from hlsp.mpls.stack import entries
 from hlsp.net import Address, Prefix
 from hlsp.oam.responder import Arrival, Stop
 from hlsp.oam.wire.echo import Echo
 from hlsp.routing import RouteKind
+from hlsp.rsvp.identity import LspKey
 from hlsp.udp import UdpPacket
 
 MAX_TRAILS = 1024
@@ -25,12 +28,10 @@ Way = Callable[[UdpPacket], None]
 
 
 class Replies:
-    def __init__(
-        self, context: Context, tap: EchoTap, tunnel_to: Callable[[Address], Tunnel | None]
-    ) -> None:
+    def __init__(self, context: Context, tap: EchoTap, protocols: Protocols) -> None:
         self._context = context
         self._tap = tap
-        self._tunnel_to = tunnel_to
+        self._protocols = protocols
         self._trails: dict[tuple[Address, int, int], Sender] = {}
 
     def send(self, reply: UdpPacket, sender: Sender, arrival: Arrival, stop: Stop) -> None:
@@ -43,8 +44,10 @@ class Replies:
         if len(self._trails) > MAX_TRAILS:
             del self._trails[next(iter(self._trails))]
         self._tap.send_back(sender, reply.encode())
+        upstream = self._upstream(reply)  # if it is a neighbour, it has just been sent the reply
         way = (
             self._inverse(reply.destination)
+            or self._by_link(upstream if isinstance(upstream, Tunnel) else None)
             or self._routed(reply.destination, shortest=0)
             or self._onward(arrival, stop)
         )
@@ -58,7 +61,7 @@ class Replies:
         reply = replace(reply, ttl=reply.ttl - 1)
         if sender := self._trails.get(_trail(reply)):
             self._tap.send_back(sender, reply.encode())
-        elif way := self._inverse(reply.destination):
+        elif way := self._inverse(reply.destination) or self._by_link(self._upstream(reply)):
             way(reply)
         else:
             return False
@@ -77,13 +80,21 @@ class Replies:
         return None
 
     def _inverse(self, address: Address) -> Way | None:
-        tunnel = self._tunnel_to(address)
-        return None if tunnel is None else self._by_nhlfe(Nhlfe((), tunnel))
+        return self._by_link(self._protocols.tunnel_to(address))
+
+    def _upstream(self, reply: UdpPacket) -> Link | None:
+        match Echo.decode(reply.payload).fecs:
+            case [*_, LspKey() as key] if key.sender.address == reply.destination:
+                return self._protocols.way_upstream(key)
+        return None
 
     def _onward(self, arrival: Arrival, stop: Stop) -> Way | None:
         """On along the LSP, whose tail may have a way back (as for ICMP in RFC 3032, 2.3.2)."""
         beneath = arrival.stack[len(arrival.stack) - stop.depth + 1 :]
         return self._by_entry(stop.entry, tuple(entry.label for entry in beneath))
+
+    def _by_link(self, link: Link | None) -> Way | None:
+        return None if link is None else self._by_nhlfe(Nhlfe((), link))
 
     def _by_entry(self, entry: Entry | None, beneath: tuple[int, ...] = ()) -> Way | None:
         if entry is None or (beneath and entry.bottom_only):

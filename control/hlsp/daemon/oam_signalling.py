@@ -6,7 +6,7 @@ from hlsp.daemon.ldp import LdpService
 from hlsp.daemon.oam_probes import Target
 from hlsp.daemon.rsvp import RsvpService
 from hlsp.errors import HlspError
-from hlsp.mpls.entries import Owner, Tunnel
+from hlsp.mpls.entries import Link, Owner, Tunnel
 from hlsp.net import Address, Prefix
 from hlsp.oam.lsr import Binding
 from hlsp.rsvp.identity import LspKey
@@ -37,6 +37,9 @@ class Protocols:
 
     def tunnel_to(self, address: Address) -> Tunnel | None:
         return self._rsvp.tunnel_to(address)
+
+    def way_upstream(self, key: LspKey) -> Link | None:
+        return self._rsvp.way_upstream(key)
 
     def target(self, name: str) -> Target:
         """The LSP of that name, or else LDP's for that prefix."""

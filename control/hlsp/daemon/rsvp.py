@@ -13,7 +13,7 @@ from hlsp.daemon.timer import DeadlineTimer
 from hlsp.errors import HlspError
 from hlsp.events import Event
 from hlsp.host.rsvp import RsvpSockets
-from hlsp.mpls.entries import Tunnel
+from hlsp.mpls.entries import Link, Neighbor, Tunnel
 from hlsp.mpls.stack import entries
 from hlsp.net import Address
 from hlsp.rsvp import saved, views
@@ -138,6 +138,16 @@ class RsvpService(Service):
     def is_egress(self, key: LspKey) -> bool:
         lsp = self._speaker.lsr.lsps.get(key)
         return lsp is not None and isinstance(lsp.downstream, Termination)
+
+    def way_upstream(self, key: LspKey) -> Link | None:
+        """To that LSP's previous hop, by the way that its Resv takes."""
+        lsp = self._speaker.lsr.lsps.get(key)
+        if lsp is None or not isinstance(lsp.upstream, PreviousHop):
+            return None
+        peer = lsp.upstream.peer
+        if peer.interface is None:
+            return self.tunnel_to(peer.address)
+        return Neighbor(peer.interface, peer.address)
 
     def tunnel_to(self, address: Address) -> Tunnel | None:
         """An LSP by which that router can be reached."""

@@ -40,6 +40,7 @@ from hlsp.oam.wire.echo import (
 )
 from hlsp.oam.wire.fec import Fec, GenericFec, NilFec
 from hlsp.oam.wire.tlv import EchoError, Tlv
+from hlsp.rsvp.identity import LspKey
 from hlsp.udp import UdpPacket
 
 MAX_DOWNSTREAMS = 8  # keeps a reply within one frame
@@ -106,6 +107,8 @@ def respond(lsr: Lsr, arrival: Arrival, time: int) -> Echo | None:
         reply.return_code, reply.errored = ReturnCode.NOT_UNDERSTOOD, errored
     else:
         _Check(lsr, arrival, request, reply).run(stop)
+        if isinstance(request.fecs[-1], LspKey):  # a reply with no route follows that LSP back
+            reply.fecs = request.fecs
     reply.pad = request.pad if request.pad.startswith(COPY_PAD) else b""
     reply.reply_tos = request.reply_tos
     return reply
