@@ -45,7 +45,7 @@ class SimulatedRouter:
         self.running: Speaker | None = None
         self.wakes_at: float | None = None
         self._simulation = simulation
-        self._saved: bytes | None = None
+        self.saved: bytes | None = None
         self._sweep_due = False
 
     @property
@@ -65,8 +65,8 @@ class SimulatedRouter:
         )
         self.lfib.adopt(left)
         saved = None
-        if self._saved is not None:
-            saved = msgspec.json.decode(self._saved, type=Saved)
+        if self.saved is not None:
+            saved = msgspec.json.decode(self.saved, type=Saved)
         self.teds = Instances(config.router_id)
         self._learn(config)
         self.running = Speaker(
@@ -86,13 +86,13 @@ class SimulatedRouter:
 
     def kill(self) -> None:
         """As SIGKILL: its tables go on forwarding."""
-        self._saved = msgspec.json.encode(self.speaker.snapshot())
+        self.saved = msgspec.json.encode(self.speaker.snapshot())
         self.running = None
 
     def stop(self) -> None:
         """As SIGTERM."""
         self._simulation.send(self, self.speaker.farewell())
-        self.running, self._saved, self.lfib = None, None, Lfib(LabelAllocator(range(0)))
+        self.running, self.saved, self.lfib = None, None, Lfib(LabelAllocator(range(0)))
 
     def restart(self) -> None:
         self.kill()

@@ -240,9 +240,8 @@ class Head:
         if self.trial is not None or not lsp.up or lsp.plan is None or lsp.request.route is None:
             return
         self._reviews += 1
-        target = lsp.plan.target or lsp.plan.links[-1].remote_router
         try:
-            best = self.lsr.routing.plan(lsp, lsp.request, target)
+            best = self.lsr.routing.plan(lsp, lsp.request, lsp.plan.goal)
         except NoPathError:
             return
         if best.metric < self._present_metric(lsp.plan):

@@ -26,8 +26,8 @@ class Liveness(Enum):
 class Listener(Protocol):
     def send_hello(self, objects: tuple[RsvpObject, ...]) -> None: ...
 
-    def found(self) -> None:
-        """It answers, for the first time or as the same instance as before."""
+    def found(self, *, again: bool) -> None:
+        """It answers, for the first time or after a silence."""
 
     def fell_silent(self, restart_time: float) -> None: ...
 
@@ -76,7 +76,7 @@ class HelloSession:
         if before and before != instance:
             self._listener.restarted(min(capability.recovery_ms / 1000, LONGEST_RESTART))
         elif was is not Liveness.UP:
-            self._listener.found()
+            self._listener.found(again=was is not Liveness.UNKNOWN)
 
     def _missed(self) -> None:
         if not self._node.config.hello:

@@ -114,10 +114,11 @@ class Peer:
         if self.sides or (isinstance(hello, Hello) and hello.ack):
             self.outbox.send(Letter(MessageType.HELLO, objects))
 
-    def found(self) -> None:
+    def found(self, *, again: bool) -> None:
         log.info("RSVP neighbour %s is up", self)
         self.leases.grace_until = 0.0
-        self.outbox.hurry()
+        if again:
+            self.outbox.hurry()
 
     def fell_silent(self, restart_time: float) -> None:
         if self.sides:

@@ -34,11 +34,17 @@ class Plan(Struct, frozen=True):
     target: Address | None = None  # unknown after a restart
     shape: int = -1  # of the TE database that it was computed from
     excluded: frozenset[LinkKey] = frozenset()  # links that have refused it
+    rest: float = 0.0  # how long it last waited, once every path had been tried
+    rests_until: float = 0.0
 
     @classmethod
     def over(cls, links: Iterable[TeLink], **rest: object) -> Plan:
         links = tuple(links)
         return replace(cls(links, tuple(map(_subobject, links))), **rest)
+
+    @property
+    def goal(self) -> Address:
+        return self.target or self.links[-1].remote_router
 
     @property
     def metric(self) -> int:

@@ -27,6 +27,8 @@ from hlsp.te.database import LinkKey
 if TYPE_CHECKING:
     from hlsp.rsvp.lsp import Lsp
 
+FIRST_REST, LONGEST_REST = 1.0, 12.0
+
 Choices = Iterator[Callable[[], Way]]
 
 
@@ -53,14 +55,15 @@ class Routing:
 
     def detour(self, lsp: Lsp, request: Request, failure: Failure) -> None:
         """Plan a way round the link that has failed. With none, stay and wait for that link."""
-        plan = lsp.plan
-        if plan is None or (culprit := plan.culprit(failure)) is None:
+        plan, now = lsp.plan, self._node.clock.now
+        if plan is None or now < plan.rests_until or (culprit := plan.culprit(failure)) is None:
             return
-        target = plan.target or plan.links[-1].remote_router
         try:
-            lsp.plan = self.plan(lsp, request, target, plan.excluded | {culprit})
+            other = self.plan(lsp, request, plan.goal, plan.excluded | {culprit})
+            lsp.plan = replace(other, rest=plan.rest)
         except NoPathError:
-            lsp.plan = replace(plan, excluded=frozenset())
+            rest = min(max(2 * plan.rest, FIRST_REST), LONGEST_REST)
+            lsp.plan = replace(plan, excluded=frozenset(), rest=rest, rests_until=now + rest)
 
     def plan(
         self,

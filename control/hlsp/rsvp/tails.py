@@ -21,10 +21,10 @@ from hlsp.rsvp.failure import RefusalError
 from hlsp.rsvp.links import Links
 from hlsp.rsvp.node import Node
 from hlsp.rsvp.request import Request
-from hlsp.rsvp.traits import Traits
+from hlsp.rsvp.traits import Traits, own_risk
 from hlsp.rsvp.wire import ComponentLink, Problem, Session
 from hlsp.rsvp.wire import LspTunnelInterfaceId as LinkObject
-from hlsp.te.database import Identifier
+from hlsp.te.database import Identifier, LinkKey
 
 if TYPE_CHECKING:
     from hlsp.rsvp.lsp import Lsp
@@ -64,6 +64,10 @@ class Tails:
     ) -> End:
         node, ingress = self._node, lsp.key.sender.address
         policy.judge_path(request.links, ingress, self.policy, node.teds, two_way=request.two_way)
+        own = {own_risk(LinkKey(ingress, policy.identifier_of(link))) for link in request.links}
+        if own & path.risks:
+            detail = f'circular nesting: its path crosses a link inside "{request.title.name}"'
+            raise RefusalError(Problem.ROUTING_LOOP, detail, links=())
         ends = self._ends.get((lsp.key.session, ingress), {})
         carrier = next((end.carrier for end in ends.values()), None)
         known = [each for end in ends.values() for each in end.shape.memberships]
@@ -89,7 +93,7 @@ class Tails:
             tunnel = Tunnel(f"{title.name} {{reverse {next(self._serial)}}}")
             carrier = Carrier(node, tunnel, shape)
         answers = tuple(map(self._answer, request.links, memberships))
-        traits = path.as_link(stitching=stitching, own_risks=frozenset())
+        traits = path.as_link(stitching=stitching, own_risks=frozenset(own))
         end = End(carrier, shape, traits, request.bandwidth, back, answers)
         if end != before:
             ends = {**ends, lsp: end}
