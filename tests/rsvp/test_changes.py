@@ -1,10 +1,13 @@
 """Make-before-break, preemption, computed paths, standbys and load sharing."""
 
+from itertools import pairwise
+
 import pytest
 
 from hlsp.net import Prefix
 from hlsp.rsvp.wire import ExplicitRoute, FilterSpec, Flowspec
 from hlsp.rsvp.wire import MessageType as Kind
+from hlsp.te.database import Source
 from tests.rsvp.networks import (
     add,
     change,
@@ -29,7 +32,7 @@ def diamond(*lsps, **keys):
 
 
 def addresses(net, routers):
-    return [str(net.address(far, near)) for near, far in zip(routers, routers[1:], strict=False)]
+    return [str(net.address(far, near)) for near, far in pairwise(routers)]
 
 
 def test_a_new_path_shares_the_old_reservation_and_loses_nothing():
@@ -150,6 +153,16 @@ def test_a_computed_path_goes_round_a_failure_and_returns_without_loss():
     net.repair("C-D")
     without_loss(net, 300, "AD")
     assert links_crossed(net, "A", "D") == SHORT
+
+
+def test_an_lsp_that_came_up_by_the_ip_routes_is_computed_once_the_links_are_learnt():
+    net = diamond(AD, ted=False, routing="shortest-path")
+    assert links_crossed(net, "A", "D") == SHORT
+    known = [each for each in net.physical_links if each.remote_router != net.address("C")]
+    net["A"].teds.default.learn(Source.OSPF, known)
+    net["A"].advance()
+    without_loss(net, 5, "AD")
+    assert links_crossed(net, "A", "D") == LONG
 
 
 def test_reoptimising_can_be_turned_off():

@@ -61,6 +61,7 @@ class Head:
         self._changed = changed
         self._retiring: list[Origin] = []
         self._optimising = self._closed = False
+        self._unavoided = False  # whether a way round those risks has yet to be tried
         self._review: Timer | None = None
         self._reviews = 0
         self._digest: int | None = None
@@ -101,7 +102,7 @@ class Head:
 
     def avoid(self, risks: frozenset[int]) -> None:
         if risks != self.risks_to_avoid:
-            self.risks_to_avoid = risks
+            self.risks_to_avoid, self._unavoided = risks, True
             for origin in filter(None, (self.active, self.trial)):
                 if not origin.lsp.up and not origin.lsp.recovering:
                     origin.lsp.plan = None
@@ -110,7 +111,7 @@ class Head:
 
     def reconsider(self) -> None:
         """Links have come or gone, so a computed path may no longer be the shortest."""
-        if self.active.lsp.plan is not None:
+        if self.active.lsp.target is not None:
             self._reviews = 0
             self._review_soon()
 
@@ -128,10 +129,10 @@ class Head:
         self._install()
         self._describe()
         lsp, path = self.active.lsp, self.active.path
-        if self.trial is None and lsp.plan is not None and path is not None:
-            if path.risks & self.risks_to_avoid:
-                self.trial = self._begin(self.active.intent)
-            elif lsp.plan.excluded:
+        if self.trial is None and lsp.target is not None and path is not None:
+            if path.risks & self.risks_to_avoid and self._unavoided:
+                self.trial, self._unavoided = self._begin(self.active.intent), False
+            elif lsp.plan is not None and lsp.plan.excluded:
                 self._review_soon()
         self._changed(self)
 
@@ -237,14 +238,14 @@ class Head:
 
     def _optimise(self) -> None:
         lsp = self.active.lsp
-        if self.trial is not None or not lsp.up or lsp.plan is None or lsp.request.route is None:
+        if self.trial is not None or not lsp.up or lsp.target is None or lsp.request.route is None:
             return
         self._reviews += 1
         try:
-            best = self.lsr.routing.plan(lsp, lsp.request, lsp.plan.goal)
+            best = self.lsr.routing.plan(lsp, lsp.request, lsp.target)
         except NoPathError:
             return
-        if best.metric < self._present_metric(lsp.plan):
+        if lsp.plan is None or best.metric < self._present_metric(lsp.plan):
             self.trial, self._optimising = self._begin(self.active.intent), True
             self.trial.lsp.plan, self.trial.lsp.pinned = best, True
         else:

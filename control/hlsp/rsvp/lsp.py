@@ -13,6 +13,7 @@ from __future__ import annotations
 import logging
 from typing import TYPE_CHECKING, Protocol
 
+from hlsp.net import Address
 from hlsp.rsvp.channels import Channel, Exit
 from hlsp.rsvp.downstream import NextHop
 from hlsp.rsvp.egress import Termination
@@ -76,6 +77,7 @@ class Lsp:
         "preempted",
         "request",
         "restored",
+        "target",
         "up",
         "upstream",
         "wanted",
@@ -90,6 +92,7 @@ class Lsp:
         self.downstream: NextHop | Termination | None = None
         self.up = self.closed = self.preempted = False
         self.failure: Failure | None = None  # why it is down or, if it is up, a refused change
+        self.target: Address | None = None  # its next loose hop, if the way there is ours to choose
         self.pinned = False  # whether it is its plan or nothing
         saved = lsr.recovery.lsp(key)
         self.restored = saved is not None

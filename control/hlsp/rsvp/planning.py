@@ -43,10 +43,6 @@ class Plan(Struct, frozen=True):
         return replace(cls(links, tuple(map(_subobject, links))), **rest)
 
     @property
-    def goal(self) -> Address:
-        return self.target or self.links[-1].remote_router
-
-    @property
     def metric(self) -> int:
         return sum(link.metric for link in self.links)
 

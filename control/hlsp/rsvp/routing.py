@@ -43,7 +43,7 @@ class Routing:
         self._routed.pop(lsp, None)
         ahead = self._ahead(lsp, request.route or ())
         if ahead and not (_is_loose(ahead[0]) and self._own_link(ahead[0]) is None):
-            lsp.plan = None
+            lsp.plan = lsp.target = None
             return self._strict(lsp, request, ahead, ahead)
         return self._loose(lsp, request, ahead)
 
@@ -56,10 +56,12 @@ class Routing:
     def detour(self, lsp: Lsp, request: Request, failure: Failure) -> None:
         """Plan a way round the link that has failed. With none, stay and wait for that link."""
         plan, now = lsp.plan, self._node.clock.now
-        if plan is None or now < plan.rests_until or (culprit := plan.culprit(failure)) is None:
+        if plan is None or lsp.target is None or now < plan.rests_until:
+            return
+        if (culprit := plan.culprit(failure)) is None:
             return
         try:
-            other = self.plan(lsp, request, plan.goal, plan.excluded | {culprit})
+            other = self.plan(lsp, request, lsp.target, plan.excluded | {culprit})
             lsp.plan = replace(other, rest=plan.rest)
         except NoPathError:
             rest = min(max(2 * plan.rest, FIRST_REST), LONGEST_REST)
@@ -159,6 +161,7 @@ class Routing:
 
     def _loose(self, lsp: Lsp, request: Request, ahead: Route) -> Way:
         target = (address_of(ahead[0]) if ahead else None) or lsp.key.session.endpoint
+        lsp.target = target
         unplanned = f"{self._node.router_id} has no route to {target}"
         if lsp.plan is not None or not lsp.up:  # one that is up by the IP routes stays so
             try:
@@ -211,8 +214,8 @@ class Routing:
     def _must_plan(self, lsp: Lsp, target: Address) -> bool:
         """The IP routes will do only where the TE database does not describe the network."""
         wishes, ted = lsp.upstream.wishes, self._node.teds.default
-        constraints = wishes.constraints
-        if wishes.igp is not None or constraints.avoid or constraints.avoid_links:
+        limits = wishes.constraints
+        if wishes.igp is not None or limits.avoid or limits.avoid_links or limits.avoid_risks:
             return True
         ends = (own.ip for wire in self._links.wires.values() for own in wire.addresses)
         described = any(LinkKey(self._node.router_id, end) in ted.links for end in ends)
