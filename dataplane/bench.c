@@ -5,7 +5,9 @@
 
 #define PUSHED 12 /* three labels */
 
-BPF_PROG_ARRAY(forwarder, 1);
+enum { FORWARDER, FLOOR };
+
+BPF_PROG_ARRAY(then, 2);
 BPF_PERCPU_ARRAY(arrived, u64, 1);
 
 /* The floor: the least that any XDP program could do for a hop. */
@@ -19,9 +21,9 @@ int bench_floor(struct xdp_md *ctx)
 	return bpf_redirect(RING_OUT, 0);
 }
 
-/* Lets a push be repeated round a ring: strips the three labels and runs the forwarder, which is
- * charged for both. The last label says which destination comes next. */
-int bench_unlabel(struct xdp_md *ctx)
+/* Lets a push be repeated round a ring, by stripping the three labels before the forwarder runs.
+ * The last label says which destination comes next. */
+static inline __attribute__((always_inline)) int before(struct xdp_md *ctx, u32 program)
 {
 	u32 *words = (void *)(long)ctx->data;
 	struct iphdr *ip = (void *)words + ETH_HLEN + PUSHED;
@@ -36,13 +38,26 @@ int bench_unlabel(struct xdp_md *ctx)
 	sum = (sum & 0xffff) + (sum >> 16);
 	ip->check = ~(sum + (sum >> 16));
 	ip->daddr = destination;
-	words[3] = words[0];
-	words[4] = words[1];
-	words[5] = words[2];
-	((u16 *)ip)[-1] = __builtin_bswap16(ETH_P_IP);
-	bpf_xdp_adjust_head(ctx, PUSHED);
-	forwarder.call(ctx, 0);
+	if (program == FORWARDER) {
+		words[3] = words[0];
+		words[4] = words[1];
+		words[5] = words[2];
+		((u16 *)ip)[-1] = __builtin_bswap16(ETH_P_IP);
+	}
+	bpf_xdp_adjust_head(ctx, program == FORWARDER ? PUSHED : 0);
+	then.call(ctx, program);
 	return XDP_ABORTED;
+}
+
+int bench_unlabel(struct xdp_md *ctx)
+{
+	return before(ctx, FORWARDER);
+}
+
+/* Nearly the same work before the floor, which shows what to take off a push's time. */
+int bench_control(struct xdp_md *ctx)
+{
+	return before(ctx, FLOOR);
 }
 
 /* Counts and drops the frames that still end with the benchmark's mark. All else passes. */

@@ -13,34 +13,13 @@ struct datagram {
 	bool needs_kernel; /* which hands it back by the local interface, if it is to be pushed */
 };
 
-/* A hash look-up for each length in use near the address, longest first. The kernel's trie would
- * miss the cache at each of its levels. A key is the prefix, with a 1 bit after it. */
-INLINE u32 ipv4_slot(struct packet *p, u32 address)
-{
-	u32 region = address >> 16;
-	u64 *nearby = lengths.lookup(&region);
-	u64 untried = nearby ? *nearby : 0;
-
-#pragma nounroll
-	for (u32 tries = 0; untried && tries <= 32; tries++) {
-		u64 size = untried & -untried;
-		u64 key = (address & -size) << 1 | size;
-		u32 *slot = slots.lookup(&key);
-
-		if (slot)
-			return *slot;
-		untried ^= size;
-	}
-	return NO_SLOT;
-}
-
 INLINE bool read_ipv4(struct packet *p, struct datagram *datagram)
 {
 	struct iphdr *ip = ipv4_header(p);
 
 	if (unlikely(!ip))
 		return false;
-	datagram->slot = ipv4_slot(p, be32(ip->daddr));
+	datagram->slot = ipv4_slot(be32(ip->daddr), INDEX_STEPS);
 	datagram->ttl = ip->ttl;
 	datagram->dscp = ip->tos >> 2;
 	datagram->is_rsvp = ip->protocol == IPPROTO_RSVP;
@@ -87,7 +66,7 @@ INLINE enum outcome enter_lsp(struct packet *p, struct datagram *datagram, u32 s
 {
 	p->slot = slot;
 	p->entry = entry_in(slot);
-	p->traffic_class = p->settings->traffic_class[datagram->dscp % CODE_POINTS];
+	p->traffic_class = SETTINGS->traffic_class[datagram->dscp % CODE_POINTS];
 	p->routed = true;
 	return SEND;
 }
@@ -124,7 +103,7 @@ INLINE enum outcome route(struct packet *p)
 		    !(rewrite_of(p->entry) & UNUSABLE))
 			return SEND;
 	}
-	if (!was_labelled || p->settings->pipe || datagram.is_rsvp)
+	if (!was_labelled || SETTINGS->pipe || datagram.is_rsvp)
 		p->ttl = datagram.ttl;
 	if (!is_labelled(datagram.slot) || datagram.is_rsvp || datagram.needs_kernel || p->ttl <= 1)
 		return was_labelled ? DELIVER : PASS;

@@ -1,6 +1,7 @@
 /* hlsp's forwarder. One XDP program serves every interface, by the role that the daemon gave it. */
 #include <linux/pkt_cls.h>
 
+#include "express.h"
 #include "ftn.h"
 #include "ilm.h"
 #include "report.h"
@@ -41,8 +42,8 @@ INLINE enum outcome classify(struct packet *p)
 		ethertype = tag[1];
 		network += VLAN_SIZE;
 	}
-	p->network = p->top = p->payload = opaque(p, network);
-	p->in = find_interface(p->ctx->ingress_ifindex, opaque(p, vlan));
+	p->network = p->top = p->payload = opaque(network);
+	p->in = find_interface(p->ctx->ingress_ifindex, opaque(vlan));
 
 	bool has_labels = ethertype == be16(ETH_P_MPLS_UC);
 
@@ -68,13 +69,15 @@ INLINE enum outcome classify(struct packet *p)
 
 int hlsp_forward(struct xdp_md *ctx)
 {
-	u32 first = 0;
-	struct packet p = { .ctx = ctx, .settings = settings.lookup(&first) };
+	struct express x = { .ctx = ctx };
+	int verdict = express(&x);
 
-	if (!p.settings)
-		return XDP_PASS;
+	if (likely(verdict != GENERAL))
+		return verdict;
+	struct packet p = { .ctx = ctx, .counted = opaque(x.counted) };
+
 	p.length = bpf_xdp_get_buff_len(ctx);
-	if (unlikely(p.settings->capture_until))
+	if (unlikely(SETTINGS->capture_until))
 		capture(&p, ctx->ingress_ifindex, false);
 
 	enum outcome outcome = classify(&p);

@@ -1,43 +1,8 @@
 /* Labelled packets: pop and look again, until a label says where to go (RFC 3031, 3.11). */
 #pragma once
 
+#include "index.h"
 #include "parse.h"
-
-INLINE u64 entry_in(u32 slot)
-{
-	u64 *entry = entries.lookup(&slot);
-
-	return entry ? *(volatile u64 *)entry : 0;
-}
-
-INLINE u32 rewrite_of(u64 entry)
-{
-	u32 next_hop = ENTRY_NEXT_HOP(entry);
-	u64 *current = next_hops.lookup(&next_hop);
-
-	return current ? *(volatile u64 *)current : UNUSABLE;
-}
-
-INLINE void count_traffic(struct packet *p)
-{
-	u32 place = bpf_get_smp_processor_id() * SLOTS + p->slot;
-	struct traffic *counted = traffic.lookup(&place);
-
-	if (counted) {
-		counted->packets++;
-		counted->bytes += p->length;
-	}
-}
-
-INLINE u32 label_slot(u32 label)
-{
-	if (likely(label < LABELS))
-		return label;
-	u64 key = LABEL_KEY | label;
-	u32 *slot = slots.lookup(&key);
-
-	return slot ? *slot : NO_SLOT;
-}
 
 /* A label with no entry. ROUTE means that it is popped. */
 INLINE enum outcome handle_reserved(struct packet *p, u32 lse)
@@ -64,7 +29,7 @@ INLINE enum outcome handle_reserved(struct packet *p, u32 lse)
 INLINE enum outcome switch_label(struct packet *p)
 {
 	enum outcome outcome = find_payload(p);
-	u64 lowest_ttl = opaque(p, 255);
+	s64 ttl_left = opaque(0); /* negative once any TTL that counts is below 2 */
 
 	if (unlikely(outcome != SEND))
 		return outcome;
@@ -78,10 +43,9 @@ INLINE enum outcome switch_label(struct packet *p)
 
 		p->top += LSE_SIZE;
 		p->traffic_class = LSE_CLASS(lse);
-		if (!popped || p->settings->pipe)
+		if (!popped || SETTINGS->pipe)
 			p->ttl = LSE_TTL(lse);
-		if (p->ttl < lowest_ttl)
-			lowest_ttl = p->ttl;
+		ttl_left |= opaque(p->ttl - 2LL);
 		p->slot = label_slot(LSE_LABEL(lse));
 		p->entry = entry_in(p->slot);
 
@@ -98,14 +62,15 @@ INLINE enum outcome switch_label(struct packet *p)
 		} else if (p->entry & ENTRY_BOTTOM_ONLY && !(lse & LSE_BOTTOM)) {
 			outcome = DROP_BROKEN_LSP;
 		} else {
-			count_traffic(p);
+			if (opaque(popped) >= opaque(p->counted))
+				count_traffic(p->slot, p->length);
 			outcome = ROUTE;
 		}
 		if (outcome != ROUTE || p->top == p->payload)
 			break;
 	}
 	/* A packet whose LSP ends here may be for this router, and then needs no more TTL. */
-	p->expired = lowest_ttl <= 1;
+	p->expired = ttl_left < 0;
 	if (unlikely(p->expired) && outcome != ROUTE)
 		return PUNT_TTL_EXPIRED;
 	return outcome;

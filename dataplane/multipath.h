@@ -1,7 +1,7 @@
 /* One path of a group, by the packet's DSCP and then by a hash of its flow. */
 #pragma once
 
-#include "ilm.h"
+#include "parse.h"
 
 struct flow {
 	u64 hash;
@@ -52,7 +52,7 @@ INLINE void read_flow(struct packet *p, struct flow *flow)
 	u64 place = p->network;
 	u32 above = 0;
 
-	flow->hash = p->settings->seed;
+	flow->hash = SETTINGS->seed;
 	flow->dscp = p->traffic_class << 3;
 	read_payload(p, flow);
 #pragma nounroll
@@ -64,7 +64,7 @@ INLINE void read_flow(struct packet *p, struct flow *flow)
 		u32 label = LSE_LABEL(be32(*lse));
 
 		if (above == ENTROPY_LABEL_INDICATOR) {
-			flow->hash = mix(p->settings->seed, label);
+			flow->hash = mix(SETTINGS->seed, label);
 			return;
 		}
 		if (label >= FIRST_UNRESERVED)
@@ -83,13 +83,13 @@ INLINE u64 choose_path(struct packet *p)
 	if (!group)
 		return 0;
 	read_flow(p, &flow);
-	u32 dscp = opaque(p, flow.dscp) % CODE_POINTS;
-	u64 usable = opaque(p, 0), usable_weight = usable, meant = usable, meant_weight = usable;
+	u32 dscp = opaque(flow.dscp) % CODE_POINTS;
+	u64 usable = opaque(0), usable_weight = usable, meant = usable, meant_weight = usable;
 
 #pragma nounroll
 	for (u32 n = 0; n < MAX_PATHS && n < group->count; n++) {
 		struct path *path = &group->paths[n];
-		u64 is_usable = opaque(p, ~rewrite_of(path->entry) >> 31) & 1;
+		u64 is_usable = opaque(~rewrite_of(path->entry) / UNUSABLE) & 1;
 		u64 is_meant = is_usable & path->code_points >> dscp;
 
 		usable |= is_usable << n;
@@ -97,7 +97,7 @@ INLINE u64 choose_path(struct packet *p)
 		meant |= is_meant << n;
 		meant_weight += is_meant * path->weight;
 	}
-	u64 choices = opaque(p, meant ? meant : usable);
+	u64 choices = opaque(meant ? meant : usable);
 	s64 point = (mix(flow.hash, 0) >> 32) * (meant ? meant_weight : usable_weight) >> 32;
 
 #pragma nounroll

@@ -31,12 +31,12 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the tables are little
 /* The frame in hand, and what has been decided about it. Places are offsets from its start. */
 struct packet {
 	struct xdp_md *ctx;
-	struct settings *settings;
 	struct interface *in;
 	u64 length;
 	u64 network; /* where the Ethernet header ends */
 	u64 top; /* where the labels that are popped end */
 	u64 payload; /* where the stack ends */
+	u64 counted; /* how many of the labels express.h has counted */
 	u64 entry;
 	u32 slot;
 	u32 ttl; /* the incoming TTL, and then the outgoing one */
@@ -46,13 +46,6 @@ struct packet {
 	bool alert; /* a router alert label goes back on top */
 	bool routed; /* the entry is a prefix's rather than a label's */
 };
-
-/* The same number, of which the verifier knows nothing. It then checks what follows once, rather
- * than once for every depth of stack, and the program loads many times faster. */
-INLINE u64 opaque(struct packet *p, u64 number)
-{
-	return number + p->settings->zero;
-}
 
 /* The `size` bytes at `offset`, if the frame has them. */
 INLINE void *bytes_at(struct packet *p, u64 offset, u32 size)
@@ -67,10 +60,9 @@ INLINE struct interface *find_interface(u32 device, u32 vlan)
 {
 #pragma nounroll
 	for (u32 probe = 0; probe < INTERFACE_PROBES; probe++) {
-		u32 place = (device * 61 + vlan + probe) % INTERFACES;
-		struct interface *interface = interfaces.lookup(&place);
+		struct interface *interface = &whole(interfaces)[(device * 61 + vlan + probe) % INTERFACES];
 
-		if (likely(interface && interface->device == device && interface->vlan == vlan))
+		if (likely(interface->device == device && interface->vlan == vlan))
 			return interface;
 	}
 	return NULL;
@@ -126,8 +118,10 @@ INLINE u32 ipv6_dscp(struct ipv6hdr *ip)
 	return be16(*(__be16 *)ip) >> 6 & (CODE_POINTS - 1);
 }
 
-INLINE u16 fold(u64 sum)
+INLINE u16 pseudo_sum(u64 addresses, u32 protocol, u16 length)
 {
+	u64 sum = addresses + be16(protocol) + be16(length);
+
 	sum = (sum & 0xffffffff) + (sum >> 32);
 	sum = (sum & 0xffff) + (sum >> 16);
 	sum = (sum & 0xffff) + (sum >> 16);
@@ -142,5 +136,5 @@ INLINE bool is_unfinished(struct packet *p, u64 start, u32 protocol, u64 address
 		return false;
 	u16 *checksum = bytes_at(p, start + (protocol == IPPROTO_TCP ? 16 : 6), sizeof(*checksum));
 
-	return checksum && *checksum == fold(addresses + be16(protocol) + be16(length));
+	return checksum && *checksum == pseudo_sum(addresses, protocol, length);
 }

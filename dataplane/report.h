@@ -8,7 +8,7 @@
 /* Returns the report's size, or 0. */
 INLINE u64 fill_report(struct packet *p, struct report *report, u64 now, u32 interface, u32 event)
 {
-	u64 length = opaque(p, p->length);
+	u64 length = opaque(p->length);
 
 	if (length > MAX_FRAME)
 		length = MAX_FRAME;
@@ -28,8 +28,8 @@ INLINE void capture(struct packet *p, u32 interface, bool is_sent)
 	u32 first = 0;
 	struct report *report = scratch.lookup(&first);
 
-	if (now > p->settings->capture_until) { /* its reader was killed */
-		p->settings->capture_until = 0;
+	if (now > SETTINGS->capture_until) { /* its reader was killed */
+		SETTINGS->capture_until = 0;
 		return;
 	}
 	if (!report)
@@ -37,22 +37,14 @@ INLINE void capture(struct packet *p, u32 interface, bool is_sent)
 	u64 size = fill_report(p, report, now, interface, is_sent);
 
 	if (!size || captured.ringbuf_output(report, size, 0))
-		__sync_fetch_and_add(&p->settings->capture_lost, 1);
-}
-
-INLINE void count_outcome(u32 outcome)
-{
-	u64 *count = outcomes.lookup(&outcome);
-
-	if (count)
-		++*count;
+		__sync_fetch_and_add(&SETTINGS->capture_lost, 1);
 }
 
 /* Each cause has its own allowance, so that a flood of one starves no other. CPUs that race for
  * it can only let a few more through. */
 INLINE bool is_within_rate(struct packet *p, u32 cause, u64 now)
 {
-	u64 *due = punts_due.lookup(&cause), interval = p->settings->punt_interval;
+	u64 *due = punts_due.lookup(&cause), interval = SETTINGS->punt_interval;
 
 	if (!due || *due >= now + PUNT_BURST * interval)
 		return false;

@@ -7,7 +7,17 @@
 
 #define MAX_TTL 255
 
-/* Returns the EtherType. The IPv4 checksum follows by RFC 1624, equation 3. */
+/* The checksum follows by RFC 1624, equation 3. */
+INLINE void set_ipv4_ttl(struct iphdr *ip, u64 ttl)
+{
+	u64 sum = (ip->check ^ 0xffffULL) + (ip->ttl ^ 0xffffULL) + ttl;
+
+	sum = (sum & 0xffff) + (sum >> 16);
+	ip->check = ~(sum + (sum >> 16));
+	ip->ttl = ttl;
+}
+
+/* Returns the EtherType. */
 INLINE __be16 set_ip_ttl(struct packet *p, u32 ttl, bool is_wanted)
 {
 	struct iphdr *ip = bytes_at(p, p->payload, sizeof(*ip));
@@ -19,13 +29,8 @@ INLINE __be16 set_ip_ttl(struct packet *p, u32 ttl, bool is_wanted)
 			((struct ipv6hdr *)ip)->hop_limit = ttl;
 		return be16(ETH_P_IPV6);
 	}
-	if (is_wanted) {
-		u32 sum = (u16)~ip->check + (u16)~ip->ttl + (u8)ttl;
-
-		sum = (sum & 0xffff) + (sum >> 16);
-		ip->check = ~(sum + (sum >> 16));
-		ip->ttl = ttl;
-	}
+	if (is_wanted)
+		set_ipv4_ttl(ip, ttl);
 	return be16(ETH_P_IP);
 }
 
@@ -84,7 +89,7 @@ INLINE enum outcome check_next_hop(struct packet *p, struct rewrite *rewrite, u6
  * Returns the frame's EtherType. */
 INLINE __be16 update_beneath(struct packet *p, u64 pushed)
 {
-	bool is_uncovered = !pushed && !p->settings->pipe && ENTRY_ACTION(p->entry) == ACTION_SEND;
+	bool is_uncovered = !pushed && !SETTINGS->pipe && ENTRY_ACTION(p->entry) == ACTION_SEND;
 
 	if (p->top != p->payload) {
 		u8 *lse = is_uncovered ? bytes_at(p, p->top, LSE_SIZE) : NULL;
@@ -104,7 +109,7 @@ INLINE __be16 update_beneath(struct packet *p, u64 pushed)
 INLINE void write_labels(struct packet *p, struct rewrite *rewrite, u64 start, u64 pushed)
 {
 	bool is_port = p->in->role == ROLE_PORT;
-	u32 outer_ttl = p->settings->pipe || is_port ? MAX_TTL : p->ttl;
+	u32 outer_ttl = SETTINGS->pipe || is_port ? MAX_TTL : p->ttl;
 	u32 inner_ttl = p->routed ? outer_ttl : p->ttl;
 	u32 bottom = p->top == p->payload ? LSE_BOTTOM : 0;
 	__be32 outer = be32(p->traffic_class << 9 | outer_ttl);
@@ -136,21 +141,21 @@ INLINE enum outcome send(struct packet *p)
 
 	if (unlikely(ENTRY_ACTION(p->entry) == ACTION_GROUP))
 		p->entry = choose_path(p);
-	u32 version = rewrite_of(p->entry) & ~UNUSABLE;
-	struct rewrite *rewrite = rewrites.lookup(&version);
+	u64 version = rewrite_of(p->entry) & ~UNUSABLE;
 
-	if (unlikely(!rewrite))
+	if (unlikely(version >= REWRITES))
 		return DROP_LINK_DOWN;
-	u64 pushed = opaque(p, rewrite->depth + !!(p->entry & ENTRY_HAS_LABEL));
+	struct rewrite *rewrite = &whole(rewrites)[version];
+	u64 pushed = opaque(rewrite->depth + !!(p->entry & ENTRY_HAS_LABEL));
 	enum outcome outcome = check_next_hop(p, rewrite, pushed);
 
 	if (unlikely(outcome != SEND))
 		return outcome;
 	if (!is_counted)
-		count_traffic(p);
+		count_traffic(p->slot, p->length);
 
 	__be16 ethertype = update_beneath(p, pushed);
-	u64 header = opaque(p, rewrite->vlan ? ETH_HLEN + VLAN_SIZE : ETH_HLEN);
+	u64 header = opaque(rewrite->vlan ? ETH_HLEN + VLAN_SIZE : ETH_HLEN);
 	s64 shift = p->top - header - (pushed ? pushed + p->alert : 0) * LSE_SIZE;
 
 	if (shift && bpf_xdp_adjust_head(p->ctx, shift))
@@ -171,7 +176,7 @@ INLINE enum outcome send(struct packet *p)
 		ethernet[7] = rewrite->vlan;
 		ethernet[8] = ethertype;
 	}
-	if (unlikely(p->settings->capture_until))
+	if (unlikely(SETTINGS->capture_until))
 		capture(p, rewrite->vlan ? rewrite->device : rewrite->interface, true);
 	if (unlikely(rewrite->reach == REACH_RELAY)) { /* the source address says where it goes */
 		ethernet[3] = 0;

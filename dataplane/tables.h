@@ -5,12 +5,14 @@
  * and the outer labels, ready made. Rewrites and groups never change while in use, so the daemon
  * changes anything by storing one word, and no packet sees half of a change.
  *
- * The loader defines the sizes: LABELS, SLOTS, KEYS, NEXT_HOPS, REWRITES, CPUS and PAGE_SIZE.
+ * The loader defines the sizes: LABELS, SLOTS, INDEX_BITS, NEXT_HOPS, REWRITES, CPUS and
+ * PAGE_SIZE.
  */
 #pragma once
 
 #include <linux/bpf.h>
 
+#define MAX_LABEL 0xfffff
 #define MAX_DEPTH 16 /* the most labels that one hop pushes */
 #define MAX_STACK 32 /* the most labels that a packet may arrive with */
 #define MAX_PATHS 16
@@ -20,6 +22,9 @@
 #define INLINE static inline __attribute__((always_inline))
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
+
+#define READ_ONCE(place) (*(volatile typeof(place) *)&(place))
+#define WRITE_ONCE(place, value) (READ_ONCE(place) = (value))
 
 /* What becomes of a packet. Each punt and each drop has a counter, named in layout.py. */
 enum outcome {
@@ -57,7 +62,7 @@ struct settings {
 	u64 capture_lost;
 	u64 punt_interval; /* in nanoseconds */
 	u32 seed; /* differs between routers, so that they do not all split flows alike */
-	u32 pipe; /* the TTL model is pipe rather than uniform (RFC 3443) */
+	__be32 pipe; /* for the pipe model (RFC 3443), a label stack entry with just TTL 255; else 0 */
 	u8 traffic_class[CODE_POINTS];
 };
 
@@ -83,6 +88,9 @@ struct interface {
 	u8 unused[10];
 };
 
+/* A door is an untagged, listed interface as one word: (MAC address << 16) ^ index ^ any flag. */
+#define DOOR_JUMBO (1 << 15) /* its frames may come in several buffers */
+
 /* An entry is, from its lowest bit: action (4), flags (4), MTU (16), label (20), next hop (20).
  * A group's ID takes the place of the last two. */
 enum action {
@@ -103,10 +111,10 @@ enum action {
 
 /* A label below LABELS is its own slot. */
 #define NO_SLOT 3 /* implicit null's, which is always empty; for a prefix, the kernel routes it */
-#define SLOT_OWN (1U << 31) /* beside a prefix's slot: it is an address of this machine */
+#define SLOT_OWN (1U << 29) /* beside a prefix's slot: it is an address of this machine */
 #define UNUSABLE (1U << 31) /* beside a next hop's rewrite: a group passes it over */
 
-#define LABEL_KEY (1ULL << 40)
+#define VALUE_BITS 30 /* of a word of `slots`; its key has the rest */
 
 struct ipv6_key {
 	u32 length;
@@ -135,16 +143,17 @@ enum reach {
 struct rewrite {
 	u8 macs[12]; /* destination, then source */
 	__be16 vlan;
-	u16 mtu; /* the most bytes beneath `labels` */
+	u16 express_limit; /* express.h takes less than this beneath one more label, or nothing */
 	u32 device; /* where XDP sends the frame */
 	u8 reach;
 	u8 depth;
 	u16 signalled_mtu;
 	__be32 labels[MAX_DEPTH];
 	u32 interface;
+	u16 mtu; /* the most bytes beneath `labels` */
 	u8 address_length; /* the neighbour's address is here for the next daemon to read */
 	u8 address[16];
-	u8 unused[19];
+	u8 unused[17];
 };
 
 struct traffic {
@@ -162,26 +171,73 @@ struct report {
 	u8 frame[MAX_FRAME + 1];
 };
 
-BPF_F_TABLE("array", u32, struct settings, settings, 1, BPF_F_MMAPABLE);
-BPF_TABLE("array", u32, struct interface, interfaces, INTERFACES);
+/* A look-up in an array map takes ten instructions, and these take one. The loader makes each a
+ * map with a single value, which is the whole array, and knows it by its first four letters. */
+#define WHOLE_ARRAY(name, type, size) BPF_F_TABLE("array", u32, type, name, size, BPF_F_MMAPABLE)
+#define TAG(name) (name[0] | name[1] << 8 | name[2] << 16 | name[3] << 24)
+#define whole(name) ((typeof(name.leaf) *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, TAG(#name)))
 
-BPF_F_TABLE("array", u32, u64, entries, SLOTS, BPF_F_MMAPABLE);
+WHOLE_ARRAY(settings, struct settings, 1);
+WHOLE_ARRAY(interfaces, struct interface, INTERFACES);
+WHOLE_ARRAY(doors, u64, INTERFACES);
+WHOLE_ARRAY(entries, u64, SLOTS);
+WHOLE_ARRAY(next_hops, u32, NEXT_HOPS);
+WHOLE_ARRAY(rewrites, struct rewrite, REWRITES);
+WHOLE_ARRAY(high_labels, u32, MAX_LABEL + 1); /* the slots of those from LABELS on */
+WHOLE_ARRAY(slots, u64, 1 << INDEX_BITS); /* see index.h */
+WHOLE_ARRAY(lengths, u64, 1 << 16); /* in use in each IPv4 /16: bit n is for n host bits */
+
+#define SETTINGS whole(settings)
+
+BPF_F_TABLE("lpm_trie", struct ipv6_key, u32, ipv6_slots, 1 << INDEX_BITS, BPF_F_NO_PREALLOC);
 BPF_F_TABLE("hash", u64, struct group, groups, SLOTS, BPF_F_NO_PREALLOC);
-BPF_F_TABLE("array", u32, u64, next_hops, NEXT_HOPS, BPF_F_MMAPABLE);
-BPF_F_TABLE("array", u32, struct rewrite, rewrites, REWRITES, BPF_F_MMAPABLE);
 BPF_TABLE("hash", u32, u64, relayed, INTERFACES); /* the MAC address of each such interface */
-
-/* The slots of IPv4 prefixes and of high labels, and of IPv6 prefixes. */
-BPF_F_TABLE("hash", u64, u32, slots, KEYS, BPF_F_NO_PREALLOC);
-BPF_F_TABLE("lpm_trie", struct ipv6_key, u32, ipv6_slots, KEYS, BPF_F_NO_PREALLOC);
-/* For each IPv4 /16, the lengths worth trying there: bit n stands for n host bits. */
-BPF_F_TABLE("array", u32, u64, lengths, 1 << 16, BPF_F_MMAPABLE);
 
 /* A row of SLOTS for each CPU. A per-CPU map would cost one more cache miss, for its pointer. */
 BPF_F_TABLE("array", u32, struct traffic, traffic, CPUS * SLOTS, BPF_F_MMAPABLE);
 BPF_PERCPU_ARRAY(outcomes, u64, COUNTED_OUTCOMES);
 
 BPF_PERCPU_ARRAY(scratch, struct report, 1);
-BPF_ARRAY(punts_due, u64, PUNT_ECHO_REQUEST + 1);
+BPF_F_TABLE("array", u32, u64, punts_due, PUNT_ECHO_REQUEST + 1, BPF_F_MMAPABLE);
 BPF_RINGBUF_OUTPUT(punts, (1 << 20) / PAGE_SIZE);
 BPF_RINGBUF_OUTPUT(captured, (1 << 22) / PAGE_SIZE);
+
+/* The same number, of which the verifier knows nothing. It then checks what follows once, rather
+ * than once for every depth of stack, and the program loads many times faster. */
+INLINE u64 opaque(u64 number)
+{
+	return number + SETTINGS->zero;
+}
+
+INLINE u64 entry_in(u64 slot)
+{
+	asm volatile("" : "+r"(slot));
+	return likely(slot < SLOTS) ? READ_ONCE(whole(entries)[slot]) : ACTION_NONE;
+}
+
+INLINE u64 rewrite_of(u64 entry)
+{
+	u64 next_hop = ENTRY_NEXT_HOP(entry);
+
+	asm volatile("" : "+r"(next_hop)); /* or the compiler checks the bound on another number */
+	return likely(next_hop < NEXT_HOPS) ? READ_ONCE(whole(next_hops)[next_hop]) : UNUSABLE;
+}
+
+INLINE void count_traffic(u64 slot, u64 length)
+{
+	u32 place = bpf_get_smp_processor_id() * SLOTS + slot;
+	struct traffic *counted = traffic.lookup(&place);
+
+	if (likely(counted)) {
+		counted->packets++;
+		counted->bytes += length;
+	}
+}
+
+INLINE void count_outcome(u32 outcome)
+{
+	u64 *count = outcomes.lookup(&outcome);
+
+	if (count)
+		++*count;
+}

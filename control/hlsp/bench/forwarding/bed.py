@@ -79,8 +79,10 @@ class Bed:
         self._attached = self.hlsp
         programs = frames.programs()
         self.floor, self.unlabel = programs["bench_floor"], programs["bench_unlabel"]
-        self._next = self.unlabel.maps()["forwarder"]  # the kernel empties it once it is closed
-        self._next.put(U32.pack(0), U32.pack(self.hlsp.descriptor))
+        self.control = programs["bench_control"]
+        self._then = self.unlabel.maps()["then"]  # the kernel empties it once it is closed
+        for place, program in enumerate((self.hlsp, self.floor)):
+            self._then.put(U32.pack(place), U32.pack(program.descriptor))
         self._fill()
         self._route(space)
 

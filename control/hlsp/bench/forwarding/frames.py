@@ -20,9 +20,11 @@ SOURCE = IPv4Address("192.0.2.9")
 FIRST_DESTINATION = IPv4Address("198.18.0.0")
 RING_OUT = 100  # the index of the interface to which the floor redirects
 
+_FUNCTIONS = "bench_floor", "bench_unlabel", "bench_control", "bench_count"
+
 
 def programs() -> dict[str, Program]:
-    functions = dict.fromkeys(("bench_floor", "bench_unlabel", "bench_count"), ProgramType.XDP)
+    functions = dict.fromkeys(_FUNCTIONS, ProgramType.XDP)
     definitions = {
         "RING_OUT": RING_OUT,
         "FIRST_DESTINATION": int(FIRST_DESTINATION),

@@ -18,7 +18,7 @@ REPEATS = 250  # each lowers the TTL of the same frame
 TEST_RUNS = 40
 
 CASES = {
-    "floor": "XDP floor: decrement TTL and redirect",
+    "floor": "the floor (TTL and redirect)",
     "swap": "swap",
     "push": "push 3",
     "pop_and_swap": "pop 2 and swap to 3",
@@ -38,6 +38,9 @@ RATIOS = (  # a case, what it is held against, and the target
     ("many_prefixes", "push", 0.6),
     ("two_cores", "swap", 1.7),
 )
+
+_PUSHES = {"push", "many_prefixes"}  # whose times include bench_unlabel's
+_CONTROL = "control"
 
 Setting = Sequence[Load]  # the loads that run at once. A case has the best of its settings.
 
@@ -61,25 +64,25 @@ class Row(Struct, frozen=True):
 async def run(options: Options) -> tuple[list[Row], list[Result]]:
     labels = options.labels * ("many_labels" in options.cases)
     prefixes = options.prefixes * ("many_prefixes" in options.cases)
+    wanted = {*options.cases, *(("floor", _CONTROL) if _PUSHES & {*options.cases} else ())}
     progress("Building the rings and filling the tables")
     async with beds.bed(labels, prefixes) as bed:
         cases = {
-            name: settings
-            for name, settings in _cases(bed, labels, prefixes)
-            if name in options.cases
+            name: settings for name, settings in _cases(bed, labels, prefixes) if name in wanted
         }
         rates = {size: _rates(bed, cases, size, options) for size in options.sizes}
         times = _nanoseconds(cases, options.rounds)
-    what = {name: CASES[name].format(labels=labels, prefixes=prefixes) for name in cases}
+    names = [name for name in cases if name in options.cases]
+    what = {name: CASES[name].format(labels=labels, prefixes=prefixes) for name in names}
     rows = [
         Row(name, what[name], {size: rates[size][name] for size in rates}, times.get(name))
-        for name in cases
+        for name in names
     ]
     small = rates.get("64", {})
     results = [
         Result(f"{a}_to_{b}", f"{what[a]}, against {what[b]}", small[a] / small[b], "x", target)
         for a, b, target in RATIOS
-        if a in small and b in small
+        if small and a in names and b in names
     ]
     results += [
         Result(f"write_{table}", f"writing 50,000 {table}", 50_000 * statistics.median(each), "s")
@@ -93,6 +96,7 @@ def _cases(bed: Bed, labels: int, prefixes: int) -> Iterator[tuple[str, list[Set
     ring, other = bed.rings
     swap, one_prefix = Load(ring, beds.SWAPPED[:1], bed.hlsp), bed.pushed(beds.ONE_DESTINATION)
     yield "floor", [[Load(ring, swap.labels, bed.floor)]]
+    yield _CONTROL, [[Load(ring, one_prefix, bed.control)]]
     yield "swap", [[swap]]
     yield "push", [[Load(ring, one_prefix, bed.unlabel)]]
     yield "pop_and_swap", [[Load(ring, (*beds.POPPED, beds.EXPANDED), bed.hlsp)]]
@@ -122,7 +126,8 @@ def _rates(
 
     trials = {(name, n): trial(each) for name in cases for n, each in enumerate(cases[name])}
     medians = interleaved(trials, options.rounds)
-    return {name: max(medians[name, n] for n in range(len(cases[name]))) for name in cases}
+    times = {name: 1 / max(medians[name, n] for n in range(len(cases[name]))) for name in cases}
+    return {name: 1 / time for name, time in _net(times).items()}
 
 
 def _nanoseconds(cases: dict[str, list[Setting]], rounds: int) -> dict[str, float]:
@@ -132,7 +137,13 @@ def _nanoseconds(cases: dict[str, list[Setting]], rounds: int) -> dict[str, floa
         for name, load in loads.items()
         if load.program is not None
     }
-    return interleaved(trials, rounds)
+    return _net(interleaved(trials, rounds))
+
+
+def _net(times: dict[str, float]) -> dict[str, float]:
+    """Without what it costs to take the labels off again between pushes."""
+    harness = max(0.0, times[_CONTROL] - times["floor"]) if _CONTROL in times else 0.0
+    return {name: time - harness * (name in _PUSHES) for name, time in times.items()}
 
 
 def _test_run(load: Load, bursts: Bursts) -> float:

@@ -1,8 +1,9 @@
 """Keeps the program on the interfaces that need it, and tells it the role of each."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
+from itertools import starmap
 
 from msgspec import Struct
 
@@ -12,7 +13,7 @@ from hlsp.forwarding.xdp import devices
 from hlsp.forwarding.xdp.bpf import Program
 from hlsp.forwarding.xdp.devices import Mode
 from hlsp.forwarding.xdp.forwarder import FORWARD, Forwarder
-from hlsp.forwarding.xdp.layout import INTERFACE, INTERFACE_PROBES, INTERFACES, U32, Role
+from hlsp.forwarding.xdp.layout import DOOR_JUMBO, INTERFACE, INTERFACE_PROBES, INTERFACES, Role
 from hlsp.host.interfaces import Interfaces
 
 log = logging.getLogger(__name__)
@@ -27,11 +28,12 @@ class Arrival(Struct, frozen=True):
     slot: int = 0
     index: int = 0  # the interface that the daemon is told of
     mac: bytes = bytes(6)
+    is_jumbo: bool = False
 
 
 def port_slots(forwarder: Forwarder) -> dict[int, int]:
     """The slot of each port, by its interface's index."""
-    rows = (Arrival(*INTERFACE.unpack(row)) for _, row in forwarder.maps["interfaces"].items())
+    rows = starmap(Arrival, INTERFACE.iter_unpack(forwarder.maps["interfaces"].memory()))
     return {row.index: row.slot for row in rows if row.role == Role.PORT}
 
 
@@ -55,15 +57,14 @@ def our_program(index: int) -> Program | None:
     return next((p for p in devices.attached(index).values() if p.name == FORWARD), None)
 
 
-class Attachments:
-    def __init__(self, forwarder: Forwarder, interfaces: Interfaces, mode: XdpMode) -> None:
-        self._forwarder = forwarder
-        self._interfaces = interfaces
-        self._mode = mode
-        self._map = forwarder.maps["interfaces"]
+class Arrivals:
+    """The `interfaces` and `doors` tables."""
+
+    def __init__(self, forwarder: Forwarder) -> None:
+        self._table = forwarder.maps["interfaces"].memory()
+        self._doors = forwarder.maps["doors"].memory().cast("Q")
         self._rows: dict[int, Arrival] = {}
         self._places: dict[tuple[int, int], int] = {}
-        self._attached: set[int] = set()
 
     def set(self, arrival: Arrival) -> None:
         """Write a row. It takes effect once its device is attached."""
@@ -77,8 +78,37 @@ class Attachments:
             self._places[key] = place
         if self._rows.get(place := self._places[key]) != arrival:
             self._rows[place] = arrival
-            row = arrival.device, arrival.vlan, arrival.role, arrival.slot, arrival.index
-            self._map.put(U32.pack(place), INTERFACE.pack(*row, arrival.mac))
+            self._write(place, arrival)
+            self._set_door(arrival, is_open=arrival.role in (Role.LISTED, Role.VETH))
+
+    def keep_only(self, wanted: Set[tuple[int, int]]) -> None:
+        """By device and VLAN."""
+        for key in self._places.keys() - wanted:
+            place = self._places.pop(key)
+            self._set_door(self._rows.pop(place), is_open=False)
+            self._write(place, Arrival(0, 0, Role.NONE))
+
+    def _write(self, place: int, row: Arrival) -> None:
+        # pack_into would clear the row first, and a packet might see that.
+        packed = INTERFACE.pack(row.device, row.vlan, row.role, row.slot, row.index, row.mac)
+        self._table[place * INTERFACE.size : (place + 1) * INTERFACE.size] = packed
+
+    def _set_door(self, arrival: Arrival, *, is_open: bool) -> None:
+        """Two devices may share a place. Frames from the one that has no door are only slower."""
+        if not arrival.vlan:
+            door = int.from_bytes(arrival.mac, "little") << 16 ^ arrival.device
+            self._doors[arrival.device % INTERFACES] = is_open * (
+                door ^ DOOR_JUMBO * arrival.is_jumbo
+            )
+
+
+class Attachments:
+    def __init__(self, forwarder: Forwarder, interfaces: Interfaces, mode: XdpMode) -> None:
+        self.arrivals = Arrivals(forwarder)
+        self._forwarder = forwarder
+        self._interfaces = interfaces
+        self._mode = mode
+        self._attached: set[int] = set()
 
     def attach(self, index: int, *, is_own: bool = False) -> None:
         """An older hlsp program is replaced in one step. Anybody else's is an error."""
@@ -117,10 +147,7 @@ class Attachments:
                 for mode, program in devices.attached(index).items():
                     if program.name == FORWARD:
                         devices.replace_program(index, mode, program, None)
-        for key in self._places.keys() - wanted:
-            place = self._places.pop(key)
-            del self._rows[place]
-            self._map.put(U32.pack(place), bytes(INTERFACE.size))
+        self.arrivals.keep_only(wanted)
 
     def _attach_in(self, index: int, mode: Mode, found: Mapping[Mode, Program]) -> None:
         program = self._forwarder.program

@@ -13,6 +13,7 @@ from enum import IntEnum
 from functools import cache
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from hlsp.forwarding.backend import BackendError
 
@@ -40,6 +41,9 @@ class MapSpec(Struct, frozen=True):
     value_size: int
     capacity: int
     flags: int
+
+    def as_one_value(self) -> MapSpec:
+        return replace(self, value_size=self.value_size * self.capacity, capacity=1)
 
 
 @cache

@@ -22,7 +22,7 @@ from hlsp.forwarding.xdp.bpf import Map, MapSpec, Program, ProgramType
 KEEP_FOR = 30 * 24 * 3600
 
 _INSTRUCTION = struct.Struct("=BBhi")  # operation, registers, offset, constant
-_LOAD_64, _FROM_MAP = 0x18, 1
+_LOAD_64, _MAP, _WHOLE_ARRAY = 0x18, 1, 2  # the last two say what is loaded
 
 
 class Compiled(msgspec.Struct):
@@ -51,7 +51,13 @@ class Build:
     def load(self) -> dict[str, Program]:
         """The programs by name, with new, empty maps."""
         compiled = self._cached()
-        maps = {number: Map.create(spec) for number, spec in compiled.maps.items()}
+        tags = {tag for code in compiled.code.values() for tag in _loaded(code, _WHOLE_ARRAY)}
+        maps = {}
+        for descriptor, spec in compiled.maps.items():
+            if (tag := int.from_bytes(spec.name[:4].encode(), "little")) in tags:
+                maps[tag] = Map.create(spec.as_one_value())
+            else:
+                maps[descriptor] = Map.create(spec)
         return {
             name: Program.load(kind, name, _linked(compiled.code[name], maps))
             for name, kind in self._functions.items()
@@ -102,10 +108,15 @@ class Build:
             )
 
 
+def _loaded(code: bytes, kind: int) -> set[int]:
+    instructions = _INSTRUCTION.iter_unpack(code)
+    return {n for op, registers, _, n in instructions if op == _LOAD_64 and registers >> 4 == kind}
+
+
 def _linked(code: bytes, maps: Mapping[int, Map]) -> bytes:
     instructions = []
     for operation, registers, offset, constant in _INSTRUCTION.iter_unpack(code):
-        if operation == _LOAD_64 and registers >> 4 == _FROM_MAP:
+        if operation == _LOAD_64 and registers >> 4 in (_MAP, _WHOLE_ARRAY):
             constant = maps[constant].descriptor
         instructions.append(_INSTRUCTION.pack(operation, registers, offset, constant))
     return b"".join(instructions)

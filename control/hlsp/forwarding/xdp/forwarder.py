@@ -34,7 +34,8 @@ def sizes(config: RouterConfig, cpus: int) -> dict[str, int]:
     return {
         "LABELS": labels,
         "SLOTS": labels + prefixes + SPARE_SLOTS,
-        "KEYS": 2 * (prefixes + SPARE_SLOTS),  # with the IP routes that are exceptions
+        # It stays sparse even with as many IP routes again, as exceptions.
+        "INDEX_BITS": (4 * (prefixes + SPARE_SLOTS) - 1).bit_length(),
         "NEXT_HOPS": next_hops,
         "REWRITES": next_hops + SPARE_REWRITES,
         "CPUS": cpus,
@@ -81,7 +82,7 @@ class Forwarder:
 
     def configure(self, config: ForwardingConfig) -> None:
         self.settings.punt_interval = 10**9 // config.punt_rate
-        self.settings.pipe = config.ttl_model is TtlModel.PIPE
+        self.settings.pipe = layout.PIPE * (config.ttl_model is TtlModel.PIPE)
         self.settings.traffic_class[:] = config.traffic_classes
 
     def outcomes(self, kind: str) -> dict[str, int]:

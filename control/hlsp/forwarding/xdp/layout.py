@@ -14,8 +14,11 @@ MAX_FRAME = 16383
 INTERFACES, INTERFACE_PROBES = 4096, 8
 
 NO_SLOT = 3  # as a prefix's slot: the kernel routes it
-SLOT_OWN = 1 << 31  # a flag: it is also an address of this machine
-LABEL_KEY = 1 << 40
+SLOT_OWN = 1 << 29  # a flag: it is also an address of this machine
+VALUE_BITS = 30
+DOOR_JUMBO = 1 << 15
+EXPRESS_DEPTH = 7
+PIPE = 0xFF << 24
 UNUSABLE = 1 << 31  # a flag beside a next hop's rewrite
 
 
@@ -87,6 +90,7 @@ U32, U64 = struct.Struct("=I"), struct.Struct("=Q")
 INTERFACE = struct.Struct("=IHHII6s10x")  # device, VLAN, role, slot, index, MAC address
 PATH = struct.Struct("=QQII")  # entry, code points, weight, whether it is selective
 GROUP_SIZE = U64.size + MAX_PATHS * PATH.size
-# MAC addresses, VLAN, MTU, device, reach, depth, signalled MTU, labels, interface, the neighbour
-REWRITE = struct.Struct(f"=12s2sHIBBH{4 * MAX_DEPTH}sI17p19x")
+# MAC addresses, VLAN, express limit, device, reach, depth, signalled MTU, labels, interface, MTU,
+# and the neighbour's address
+REWRITE = struct.Struct(f"=12s2sHIBBH{4 * MAX_DEPTH}sIH17p17x")
 REPORT = struct.Struct("=QIHBB")  # time, interface, MTU, event, role

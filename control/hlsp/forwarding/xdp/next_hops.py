@@ -12,7 +12,7 @@ from ipaddress import ip_address
 from msgspec import Struct
 
 from hlsp.forwarding.xdp.forwarder import Forwarder
-from hlsp.forwarding.xdp.layout import REWRITE, UNUSABLE, Reach
+from hlsp.forwarding.xdp.layout import EXPRESS_DEPTH, REWRITE, UNUSABLE, Reach
 from hlsp.forwarding.xdp.pool import Pool
 from hlsp.mpls.entries import NO_MTU_LIMIT, Link, Neighbor, Resolved
 from hlsp.mpls.stack import ENTRY_SIZE, MAX_DEPTH, Stack
@@ -49,12 +49,12 @@ class NextHopTable:
     """The two maps. Next hop 0 and rewrite 0 are never written, and drop as a link that is down."""
 
     def __init__(self, forwarder: Forwarder) -> None:
-        self.current = forwarder.maps["next_hops"].memory().cast("Q")
+        self.current = forwarder.maps["next_hops"].memory().cast("I")
         self.rewrites = forwarder.maps["rewrites"].memory()
 
     def read(self, next_hop: int) -> Written | None:
         start = (self.current[next_hop] & ~UNUSABLE) * REWRITE.size
-        macs, _, _, _, reach, depth, mtu, stack, interface, address = REWRITE.unpack_from(
+        macs, _, _, _, reach, depth, mtu, stack, interface, _, address = REWRITE.unpack_from(
             self.rewrites, start
         )
         if not address:
@@ -168,16 +168,19 @@ class NextHops:
         mtu = max(0, min(signalled, way.mtu - ENTRY_SIZE * len(labels)))
         if mtu and mtu != self.mtus[next_hop]:
             self.mtus[next_hop], self.mtus_changed = mtu, True
+        is_express = way.reach is Reach.DIRECT and not way.vlan and len(labels) <= EXPRESS_DEPTH
+        express_limit = max(0, mtu - ENTRY_SIZE + 1) if is_express else 0
         rewrite = self._rewrites.take()
         with self._fence:  # where a processor reorders stores, the rewrite still comes first
             REWRITE.pack_into(
                 self._table.rewrites,
                 rewrite * REWRITE.size,
-                *(way.macs, way.vlan.to_bytes(2), mtu, way.device, way.reach),
+                *(way.macs, way.vlan.to_bytes(2), express_limit, way.device, way.reach),
                 len(labels),
                 signalled,
                 _LABELS[len(labels)].pack(*[label << 12 for label in labels]),
                 way.interface,
+                mtu,
                 resolved.neighbor.address.packed,
             )
         with self._fence:

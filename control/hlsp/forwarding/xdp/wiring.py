@@ -19,6 +19,8 @@ from hlsp.net import Interface
 
 log = logging.getLogger(__name__)
 
+ONE_BUFFER_MTU = 2000  # some drivers' buffers are half a page
+
 _LOCAL_SHAPE = Port(None, (), LOCAL_MTU)
 
 
@@ -115,19 +117,27 @@ class Wiring:
             check_listed(self._interfaces, [name])
             device = devices.device_of(interface.index)
             role = Role.VETH if device.is_veth else Role.LISTED
-            arrival = Arrival(device.index, device.vlan, role, 0, interface.index, interface.mac)
+            arrival = Arrival(
+                device.index,
+                device.vlan,
+                role,
+                0,
+                interface.index,
+                interface.mac,
+                interface.mtu > ONE_BUFFER_MTU,
+            )
             if device.vlan and (parent := self._interfaces.by_index(device.index)):
                 with suppress(OSError):  # the driver has no such switch
                     devices.keep_vlan_tags(parent.name)
             sysctl.route_from(name)
-            self._attachments.set(arrival)
+            self._attachments.arrivals.set(arrival)
             self._attachments.attach(device.index)
             self._seen[name] = interface, [arrival]
 
     def _attach_own(self, front: str, role: Role, slot: int = 0) -> None:
         self._own[front] = list(self.pairs.arrivals(front, role, slot))
         for arrival in self._own[front]:
-            self._attachments.set(arrival)
+            self._attachments.arrivals.set(arrival)
             self._attachments.attach(arrival.device, is_own=True)
 
     def _prune(self, candidates: Sequence[int] = ()) -> None:
