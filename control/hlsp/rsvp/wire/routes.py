@@ -6,6 +6,7 @@ The two objects share their subobjects: `loose` belongs to an ERO, and `flags` t
 from __future__ import annotations
 
 import struct
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from typing import ClassVar, Self
 
@@ -118,6 +119,7 @@ def _prefix_length(address: Address, length: int) -> int:
     return length
 
 
+@lru_cache(maxsize=4096)  # the routes of many LSPs have hops in common, and then share them
 def _subobject(data: bytes, explicit: bool) -> Subobject:
     kind, loose = (data[0] & 0x7F, data[0] >= 0x80) if explicit else (data[0], False)
     match kind:
