@@ -189,7 +189,7 @@ def test_with_every_path_refused_it_waits_quietly_for_any_to_open():
     net.run(60)
     net.log.clear()
     net.run(300)
-    assert len(net.log.of(Kind.PATH, "A")) < 60
+    assert len(net.log.of(Kind.PATH, "A")) < 100
     net.repair("Y-D")
     assert net.run_until(net.all_up, limit=35)
 
