@@ -122,11 +122,13 @@ class Peer:
 
     def fell_silent(self, restart_time: float) -> None:
         if self.sides:
+            self._node.counters["hello_timeouts"] += 1
             log.warning("RSVP neighbour %s is silent; keeping its LSPs %g s", self, restart_time)
         self.leases.grace_until = self._node.clock.now + restart_time
 
     def lost(self) -> None:
         if self.sides:
+            self._node.counters["hello_timeouts"] += 1
             log.warning("RSVP neighbour %s is down: no Hello from it", self)
         self.leases.end_within(0)
         self._set_silent(True)
