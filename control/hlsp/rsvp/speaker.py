@@ -11,8 +11,8 @@ from ipaddress import IPv4Address
 from random import Random
 
 from hlsp.clock import Timer
+from hlsp.config.mesh import Mesh
 from hlsp.config.router import RouterConfig
-from hlsp.config.rsvp import LinkRule
 from hlsp.mpls.entries import Tunnel
 from hlsp.mpls.lfib import Lfib
 from hlsp.net import Address, Interface
@@ -53,7 +53,7 @@ class Speaker:
         self._config = config
         self._handlers = Handlers(self.lsr)
         self._interfaces: Mapping[str, Interface] = {}
-        self._departed: tuple[LinkRule, ...] = ()  # of meshes whose links are still draining
+        self._departed: tuple[Mesh, ...] = ()  # texts that other members may still follow
         self._departure = Timer(self.node.clock, self._end_departure)
         self._shapes: list[int] = []
         self.lsr.tails.name_is_free = lambda name: name not in self._interfaces
@@ -72,11 +72,11 @@ class Speaker:
         node.configure(config.rsvp)
         self._authenticator.configure(config.rsvp.integrity)
         if old.mesh != config.mesh and old.mesh:
-            self._departed += mesh_rules(old.mesh, node.router_id)
+            self._departed += old.mesh
             self._departure.start(max(mesh.drain for mesh in old.mesh))
         self._set_policy()
         self.lsr.links.set_interfaces(config.interface, self._interfaces)
-        self.ingress.configure(config.lsp + mesh_lsps(config.mesh, node.router_id))
+        self.ingress.configure(config.lsp + mesh_lsps(config.mesh, node.router_id, self._departed))
         if old.rsvp != config.rsvp:
             node.agenda.extend(self.lsr.lsps.values())
             node.agenda.extend(self.ingress.heads.values())
@@ -150,9 +150,9 @@ class Speaker:
 
     def _set_policy(self) -> None:
         policy = self._config.link_policy
-        rules = policy.rule + mesh_rules(self._config.mesh, self.node.router_id) + self._departed
+        rules = policy.rule + mesh_rules(self._config.mesh + self._departed, self.node.router_id)
         self.lsr.tails.configure(policy.model_copy(update={"rule": rules}))
 
     def _end_departure(self) -> None:
         self._departed = ()
-        self._set_policy()
+        self.configure(self._config, self.node.clock.now)

@@ -6,10 +6,9 @@ and the far router, so a join or a leave changes only the paths that it must.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address
-from itertools import pairwise
+from itertools import chain, pairwise
 from zlib import crc32
 
 from hlsp.config.lsp import Hop, LinkConfig, LspConfig
@@ -25,10 +24,16 @@ _LINK_IDS = 1_000_000_000
 Route = list[int]  # of members, each by its place in the list
 
 
-def mesh_lsps(meshes: Sequence[Mesh], router_id: IPv4Address) -> tuple[LspConfig, ...]:
-    """Raises ValueError if a path would be too long."""
+def mesh_lsps(
+    meshes: Sequence[Mesh], router_id: IPv4Address, earlier: Sequence[Mesh] = ()
+) -> tuple[LspConfig, ...]:
+    """Base tunnels keep room for the `earlier` texts, which other members may still follow.
+
+    Raises ValueError if a path would be too long.
+    """
     joined = [mesh for mesh in meshes if router_id in mesh.routers]
-    return tuple(lsp for mesh in joined for lsp in _Member(mesh, router_id, joined).lsps())
+    members = (_Member(mesh, router_id, joined, earlier) for mesh in joined)
+    return tuple(lsp for member in members for lsp in member.lsps())
 
 
 def mesh_rules(meshes: Sequence[Mesh], router_id: IPv4Address) -> tuple[LinkRule, ...]:
@@ -72,17 +77,6 @@ class BaseGraph:
                 taken = {*pairwise(route), *pairwise(route[::-1])} if self._standby else None
                 yield route, None if taken is None else self._search(source, taken).get(target)
 
-    @cached_property
-    def load(self) -> Counter[tuple[int, int]]:
-        """How many H-LSPs cross each base tunnel."""
-        return Counter(
-            tunnel
-            for source in range(len(self.neighbors))
-            for both in self.routes(source)
-            for route in both
-            for tunnel in pairwise(route or ())
-        )
-
     def _search(self, source: int, closed: set[tuple[int, int]]) -> dict[int, Route]:
         routes, queue = {source: [source]}, [source]
         for near in queue:
@@ -93,13 +87,36 @@ class BaseGraph:
         return routes
 
 
+def _loads(texts: Iterable[Mesh], near: IPv4Address) -> Counter[IPv4Address]:
+    """The bandwidth of the H-LSPs that leave `near` for each neighbour, by any of these texts."""
+    crossing: dict[tuple[IPv4Address, object], int] = {}  # by neighbour and H-LSP
+    for mesh in texts:
+        routers, graph = mesh.routers, BaseGraph(mesh)
+        if not mesh.bandwidth or near not in routers:
+            continue
+        place = routers.index(near)
+        for source in range(len(routers)):
+            for standby, route in chain.from_iterable(map(enumerate, graph.routes(source))):
+                if route and place in route[:-1]:
+                    far = route[route.index(place) + 1]
+                    key = routers[far], (routers[source], routers[route[-1]], standby)
+                    crossing[key] = max(crossing.get(key, 0), mesh.bandwidth)
+    loads: Counter[IPv4Address] = Counter()
+    for (neighbor, _), bandwidth in crossing.items():
+        loads[neighbor] += bandwidth
+    return loads
+
+
 class _Member:
-    def __init__(self, mesh: Mesh, router_id: IPv4Address, joined: Sequence[Mesh]) -> None:
+    def __init__(
+        self, mesh: Mesh, router_id: IPv4Address, joined: Sequence[Mesh], earlier: Sequence[Mesh]
+    ) -> None:
         self._mesh = mesh
         self._routers = mesh.routers
         self._router_id = router_id
         self._place = self._routers.index(router_id)
         self._graph = BaseGraph(mesh)
+        self._texts = [mesh, *(text for text in earlier if text.name == mesh.name)]
         self._base_ids = [link_id(base_name(mesh.name, far)) for far in self._routers]
         self._carries_to = {
             end
@@ -111,16 +128,15 @@ class _Member:
         }
 
     def lsps(self) -> Iterator[LspConfig]:
+        fixed = self._mesh.base_bandwidth
+        loads = _loads(self._texts if fixed is None else (), self._router_id)
         for far in self._graph.neighbors[self._place]:
-            yield self._base_tunnel(far)
+            yield self._base_tunnel(self._routers[far], fixed or loads[self._routers[far]])
         for route, other_way in self._graph.routes(self._place):
             yield from self._hlsps(route, other_way)
 
-    def _base_tunnel(self, far: int) -> LspConfig:
-        mesh, to = self._mesh, self._routers[far]
-        bandwidth = mesh.base_bandwidth
-        if bandwidth is None:
-            bandwidth = mesh.bandwidth and mesh.bandwidth * self._graph.load[self._place, far]
+    def _base_tunnel(self, to: IPv4Address, bandwidth: int) -> LspConfig:
+        mesh = self._mesh
         name = base_name(mesh.name, to)
         terms = {"name": name, "to": to, "owner": mesh.owner, "link": self._link(name)}
         if mesh.over is None:
