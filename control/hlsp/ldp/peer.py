@@ -50,7 +50,7 @@ class Peer:
         self.session: Session | None = None
         self.advertiser: Advertiser | None = None  # while the session is operational
         self.minimum_ttl = 0
-        self.reason = "no session has been tried yet"  # why there is none
+        self.reason = "no connection yet; check the routes and the password"  # why there is none
         self.sessions_opened = 0
         self.unfinished: set[int] = set()  # the IP versions for which End-of-LIB is yet to come
         self._peers = peers

@@ -1,0 +1,36 @@
+"""An LSP whose hops are hlsp and FRR by turns, in the kernel's MPLS table."""
+
+import pytest
+
+from tests.network.ldp import echo_stacks, frr_binding, frr_ldp, local_label, wait_for_lsp
+
+pytestmark = [pytest.mark.guest, pytest.mark.needs("frr")]
+
+TOPOLOGY = {
+    "version": 1,
+    "routers": ["A", "F", "B", "C"],
+    "routing": "shortest-path",
+    "interface": {"ldp": True},
+    "config": {"dataplane": "kernel"},
+    "link": [{"between": ["A", "F", "B", "C"]}],
+    "node": {"F": {"hlsp": False, "frr": frr_ldp("A", "B")}},
+}
+
+
+def test_traffic_crosses_an_lsp_of_hlsp_and_frr_and_outlives_a_daemon(labs):
+    lab = labs(TOPOLOGY)
+    wait_for_lsp(lab, "A", "C")
+    wait_for_lsp(lab, "C", "A")
+    a, c = lab.address("A"), lab.address("C")
+    frr = {
+        fec: int(lab.wait(lambda f=fec: frr_binding(lab, "F", f))["localLabel"]) for fec in (a, c)
+    }
+    there = [(frr[c],), (local_label(lab["B"], c),), ()]
+    back = [(local_label(lab["B"], a),), (frr[a],), ()]
+    assert echo_stacks(lab, "A", "C", "A-F", "F-B", "B-C", "C-B", "B-F", "F-A") == there + back
+
+    with lab.stream("C", "A", rate=50) as stream:
+        lab["C"].restart()
+        wait_for_lsp(lab, "C", "A")
+        stream.flow(10)
+    assert stream.lost == 0
