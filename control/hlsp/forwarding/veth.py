@@ -54,7 +54,8 @@ class Veths:
     def shape(self, front: str, back: str, old: Port | None, new: Port, *, carrier: bool) -> None:
         """Give the port its MTU, addresses and carrier. If it has them, this costs nothing."""
         interface = self._interfaces[front]
-        lines = []
+        # It is up first, or the kernel gives an IPv6 peer no route.
+        lines = [f"link set dev {front} up"] if old is None or interface.up != carrier else []
         if interface.mtu != new.mtu:
             lines += [f"link set dev {end} mtu {new.mtu}" for end in (front, back)]
         held = set(self._addresses(front))
@@ -62,7 +63,6 @@ class Veths:
             lines += [f"address flush dev {front} scope global"] if held else []
             lines += [_add_address(front, own, new) for own in new.addresses]
         if old is None or interface.up != carrier:
-            lines.append(f"link set dev {front} up")
             lines.append(f"link set dev {back} {'up' if carrier else 'down'}")
         self._ip(*lines)
 
