@@ -44,9 +44,10 @@ class Transport:
         except OSError as error:
             for listener in new.values():
                 listener.close()
+            denied = isinstance(error, PermissionError)
+            hint = "it needs CAP_NET_BIND_SERVICE" if denied else "is another LDP daemon running?"
             raise HlspError(
-                f"ldp: cannot listen on {address} port {PORT}: {error.strerror}; "
-                "is another LDP daemon running?"
+                f"ldp: cannot listen on {address} port {PORT}: {error.strerror}; {hint}"
             ) from None
         for version in list(self._listeners):
             if version in new or version not in transports:

@@ -32,6 +32,7 @@ from hlsp.daemon.te import TeService
 from hlsp.errors import HlspError
 from hlsp.forwarding.backend import Backend
 from hlsp.host.machine import Host
+from hlsp.host.privileges import missing_capabilities
 from hlsp.mpls.allocator import LabelAllocator
 from hlsp.mpls.lfib import Lfib
 
@@ -52,6 +53,8 @@ STOP_TIMEOUT = 10.0  # for each service
 
 def run(path: Path) -> None:
     config = load_router(path)
+    if missing := missing_capabilities():
+        raise HlspError(f"the daemon needs root, or {' and '.join(missing)}; use sudo")
     logs.start_logging()
     logs.set_level(config.log_level)
     asyncio.run(Daemon(Configuration(path.absolute(), config)).run())

@@ -6,10 +6,10 @@ from hlsp.config.daemon import Dataplane
 from hlsp.config.forwarding import XdpMode
 from hlsp.config.router import RouterConfig
 from hlsp.doctor.findings import Finding, Verdict
-from hlsp.doctor.machine import is_privileged
 from hlsp.forwarding.xdp.devices import ONE_PAGE_MTU, attached
 from hlsp.forwarding.xdp.forwarder import FORWARD
 from hlsp.host.devices import Device, read_device
+from hlsp.host.privileges import missing_capabilities
 from hlsp.mpls.stack import ENTRY_SIZE
 from hlsp.net import Interface
 
@@ -55,7 +55,9 @@ class InterfaceChecks:
 
     def _xdp(self) -> tuple[Verdict, str]:
         device, mode = self.device, self._config.forwarding.xdp_mode
-        for how, program in (attached(self._interface.index) if is_privileged() else {}).items():
+        for how, program in (
+            {} if missing_capabilities() else attached(self._interface.index)
+        ).items():
             if program.name != FORWARD:
                 return Verdict.ERROR, f'already has the program "{program.name}" (ID {program.id})'
             return Verdict.OK, f"hlsp's program is attached, in {how.name.lower()} mode"

@@ -12,19 +12,12 @@ from hlsp.forwarding import sysctl
 from hlsp.forwarding.backend import BackendError
 from hlsp.forwarding.xdp.compiler import bcc_location
 from hlsp.forwarding.xdp.forwarder import Forwarder
+from hlsp.host.privileges import missing_capabilities
 from hlsp.net import Interface
 
 MPLS_MODULES = ("mpls_router", "mpls_iptunnel")
 MODULES = Path("/lib/modules", os.uname().release)
 LOADED = Path("/sys/module")
-
-_CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13
-
-
-def is_privileged() -> bool:
-    status = Path("/proc/self/status").read_text()
-    held = int(re.findall(r"CapEff:\s*(\w+)", status)[0], 16)
-    return all(held >> bit & 1 for bit in (_CAP_NET_ADMIN, _CAP_NET_RAW))
 
 
 def check_machine(config: RouterConfig) -> Iterator[Finding]:
@@ -34,7 +27,7 @@ def check_machine(config: RouterConfig) -> Iterator[Finding]:
         return Verdict.ERROR if config.dataplane is dataplane else Verdict.NOTE
 
     yield Finding("kernel", Verdict.OK, f"Linux {os.uname().release} on {os.uname().machine}")
-    if not is_privileged():
+    if missing_capabilities():
         yield Finding("privileges", Verdict.WARNING, "only root can run every check; use sudo")
     yield from _check_xdp(config, lack(Dataplane.XDP))
     if missing := missing_modules():
@@ -59,7 +52,7 @@ def _check_xdp(config: RouterConfig, lack: Verdict) -> Iterator[Finding]:
         yield Finding("bcc", lack, "is missing; install python3-bpfcc (not the `bcc` on PyPI)")
         return
     yield Finding("bcc", Verdict.OK, str(location))
-    if not is_privileged():
+    if missing_capabilities():
         return
     try:
         Forwarder.load(config)  # attached to nothing, so it ends with this process

@@ -34,8 +34,6 @@ def _missing_modules() -> list[str]:
     missing = [] if (NET / "mpls").exists() else ["mpls_router"]
     try:  # the kernel judges the encapsulation before it finds that the interface is impossible
         messages.write(Prefix(4, 0, 32), Route((Hop(_NO_INTERFACE, labels=(16,)),)), replace=False)
-    except PermissionError:
-        raise BackendError("writing routes needs root, or CAP_NET_ADMIN; use sudo") from None
     except OSError as error:
         if error.errno == errno.EOPNOTSUPP:
             missing.append("mpls_iptunnel")

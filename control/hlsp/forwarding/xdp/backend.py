@@ -55,10 +55,7 @@ class XdpBackend:
             check_listed(self._interfaces, self._listed)
             self.forwarder, relay = Forwarder.load(self._config)
         except PermissionError:
-            raise BackendError(
-                "XDP needs root, or CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON and "
-                "CAP_SYS_ADMIN; use sudo"
-            ) from None
+            raise BackendError("XDP needs root, or CAP_SYS_ADMIN; use sudo") from None
         mode = self._config.forwarding.xdp_mode
         self._wiring = Wiring(self.forwarder, relay, self._interfaces, mode)
         self._adjacencies = Adjacencies(self.forwarder, self._host, self._set_adjacency)
