@@ -16,6 +16,7 @@ from hlsp.config.daemon import Dataplane
 from hlsp.config.loader import ConfigError
 from hlsp.config.router import RouterConfig, load_router
 from hlsp.daemon import logs
+from hlsp.daemon.capture import CaptureService
 from hlsp.daemon.configuration import Configuration, Table
 from hlsp.daemon.context import Context
 from hlsp.daemon.control import ControlSocket
@@ -44,6 +45,7 @@ SERVICES: tuple[type[Service], ...] = (  # in the order in which they start
     RsvpService,
     LdpService,
     OamService,
+    CaptureService,
     RecoveryService,
     StatusService,
     MetricsService,

@@ -28,6 +28,10 @@ def back_of(front: str) -> str:
     return "hlsp-x" + hashlib.sha256(front.encode()).hexdigest()[:9]
 
 
+def is_plumbing(name: str) -> bool:
+    return name in (LOCAL, LOCAL_BACK) or bool(_PORT_BACK.fullmatch(name))
+
+
 class Pairs:
     def __init__(self, interfaces: Interfaces) -> None:
         self._interfaces = interfaces
