@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from itertools import takewhile
 
 from sortedcontainers import SortedSet
 
@@ -33,10 +32,17 @@ class Precedence:
             return []
         if not self._aggregates:
             self._sorted = SortedSet(self._routes)
-        self._aggregates ^= {prefix}
-        self._lengths[prefix.version, prefix.length] += 1 if labelled else -1
-        self._lengths = +self._lengths
-        return list(takewhile(prefix.covers, self._sorted.irange(prefix)))
+        kind = prefix.version, prefix.length
+        if labelled:
+            self._aggregates.add(prefix)
+            self._lengths[kind] += 1
+        else:
+            self._aggregates.remove(prefix)
+            self._lengths[kind] -= 1
+            if not self._lengths[kind]:
+                del self._lengths[kind]
+        end = prefix.network + (1 << ADDRESS_BITS[prefix.version] - prefix.length)
+        return list(self._sorted.irange(prefix, Prefix(prefix.version, end, 0), (False, False)))
 
     def follow(self, changed: Mapping[Prefix, object]) -> list[Prefix]:
         """Note routes that came or went. Returns those that may matter."""

@@ -118,7 +118,7 @@ class Rig:
             self.fib.set_exception(key, is_own=entry == "own")
         else:
             self._keys.add(key)
-            self.fib.set(key, entry)
+            (self.fib.set_label if isinstance(key, int) else self.fib.set_prefix)(key, entry)
 
     def arrive_as(self, role, slot=0, vlan=0):
         self.arrivals.keep_only(set())

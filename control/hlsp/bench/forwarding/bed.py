@@ -114,10 +114,10 @@ class Bed:
         return [self.pushed(offset)[-1] for offset in offsets]
 
     def _write(self, table: str, changes: Changes) -> None:
-        began = time.perf_counter()
+        began = time.thread_time()
         self._backend.apply(changes)
         count = len(changes.labels) + len(changes.prefixes)
-        self.write_times[table].append((time.perf_counter() - began) / count)
+        self.write_times[table].append((time.thread_time() - began) / count)
 
     def _entry(self, labels: Stack, ring: int = 0) -> Entry:
         return Entry((Nhlfe(labels, self.rings[ring].neighbor),), Owner.STATIC)

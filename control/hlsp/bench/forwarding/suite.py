@@ -85,7 +85,12 @@ async def run(options: Options) -> tuple[list[Row], list[Result]]:
         if small and a in names and b in names
     ]
     results += [
-        Result(f"write_{table}", f"writing 50,000 {table}", 50_000 * statistics.median(each), "s")
+        Result(
+            f"write_{table}",
+            f"processor time to write 50,000 {table}",
+            50_000 * statistics.median(each),
+            "s",
+        )
         for table, each in bed.write_times.items()
         if each
     ]

@@ -173,7 +173,7 @@ class XdpBackend:
                 if entry is None:
                     fib.remove(label)
                 else:
-                    fib.set(label, entry)
+                    fib.set_label(label, entry)
             except TableFullError as error:
                 assert entry is not None
                 self._refusals.add(label, entry, error)

@@ -53,19 +53,34 @@ class Fib:
             return key
         return self._pooled.get(key, NO_SLOT)
 
-    def set(self, key: int | Prefix, entry: Entry) -> None:
+    def set_label(self, label: int, entry: Entry) -> None:
         try:
-            slot = key if isinstance(key, int) and key < self._direct else self._claim(key)
-            if entry.nhlfes or isinstance(key, Prefix):
+            slot = label if label < self._direct else self._claim(label)
+            if entry.nhlfes:
                 self._slots.send(slot, entry.nhlfes, entry.bottom_only)
             else:
                 port = None if entry.port is None else behind_port(entry.port)
                 self._slots.pop(slot, entry.bottom_only, port)
-            if slot >= self._direct:
-                self._publish(key)
+            if label >= self._direct:
+                self._index.set(label, slot)
         except TableFullError:
-            self.remove(key)
+            self.remove(label)
             raise
+
+    def set_prefix(self, prefix: Prefix, entry: Entry) -> int:
+        """Returns its `mtu`."""
+        slot = self._pooled.get(prefix)
+        try:
+            if slot is None:
+                slot = self._pooled[prefix] = self._pool.take()
+                self._slots.send(slot, entry.nhlfes)
+                self._index.set(prefix, slot | self._exceptions.get(prefix, 0))
+            else:
+                self._slots.send(slot, entry.nhlfes)
+        except TableFullError:
+            self.remove(prefix)
+            raise
+        return self._slots.mtu(slot)
 
     def set_port(self, name: str, nhlfe: Nhlfe | None) -> None:
         self._slots.send(self._claim(name), () if nhlfe is None else (nhlfe,))

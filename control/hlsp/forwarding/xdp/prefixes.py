@@ -38,10 +38,10 @@ class Prefixes:
             if beneath := self._precedence.label(prefix, labelled=True):
                 self._reconsider(beneath)
             try:
-                self._fib.set(prefix, entry)
+                self._steering.set(prefix, self._fib.set_prefix(prefix, entry))
             except TableFullError as error:
                 self._refusals.add(prefix, entry, error)
-            self._steer(prefix)
+                self._leave_to_kernel(prefix)
         self._steering.flush()
 
     def remove(self, prefixes: Iterable[Prefix]) -> None:

@@ -84,11 +84,11 @@ class Slots:
         self._group_ids = itertools.count(1)
 
     def send(self, slot: int, nhlfes: Sequence[Nhlfe], bottom_only: bool = False) -> None:
-        if not nhlfes:
-            self._store(slot, _SEND)  # by next hop 0, which drops
-            return
-        word = self._word(nhlfes[0]) if len(nhlfes) == 1 else self._group(nhlfes[:MAX_PATHS])
-        self._store(slot, word | BOTTOM_ONLY * bottom_only)
+        if len(nhlfes) == 1:
+            word = self._word(nhlfes[0])
+        else:  # with none, it goes by next hop 0, which drops
+            word = self._group(nhlfes[:MAX_PATHS]) if nhlfes else _SEND
+        self._store(slot, word | BOTTOM_ONLY if bottom_only else word)
 
     def pop(self, slot: int, bottom_only: bool = False, port: Neighbor | None = None) -> None:
         word = _POP if port is None else self._word(Nhlfe((), port)) & ~ACTION_MASK | _PORT
@@ -105,21 +105,26 @@ class Slots:
 
     def mtu(self, slot: int) -> int:
         """The largest packet that fits every path whose MTU is known, or 0."""
-        return min(
-            filter(None, map(self._path_mtu, self._table.paths(self._words[slot]))), default=0
-        )
+        word = self._words[slot]
+        if word & ACTION_MASK != _GROUP:
+            return self._path_mtu(word)
+        mtus = (self._path_mtu(path[0]) for path in self._table.paths(word))
+        return min(filter(None, mtus), default=0)
 
-    def _path_mtu(self, path: Path) -> int:
-        word = path[0]
+    def _path_mtu(self, word: int) -> int:
         beneath = self._next_hops.mtus[word >> NEXT_HOP_SHIFT]
-        return beneath and min(beneath - ENTRY_SIZE * bool(word & HAS_LABEL), mtu_of(word))
+        if beneath and word & HAS_LABEL:
+            beneath = max(0, beneath - ENTRY_SIZE)
+        signalled = word >> MTU_SHIFT & NO_MTU_LIMIT
+        return beneath if beneath < signalled else signalled
 
     def _store(self, slot: int, word: int) -> None:
         old, self._words[slot] = self._words[slot], word
-        if old:
+        if old & ACTION_MASK == _GROUP:
             self._release(self._table.paths(old))
-            if old & ACTION_MASK == _GROUP:
-                self._retired.append((old >> GROUP_SHIFT, time.monotonic() + REST))
+            self._retired.append((old >> GROUP_SHIFT, time.monotonic() + REST))
+        elif next_hop := old >> NEXT_HOP_SHIFT:
+            self._next_hops.release(next_hop)
 
     def _word(self, nhlfe: Nhlfe) -> int:
         labels = nhlfe.labels

@@ -40,7 +40,6 @@ BATCH = 128  # as many as can all be refused without the refusals overflowing th
 # Nobody has these. Without one, the kernel would keep a neighbour for every destination.
 _GATEWAYS = {4: ip_address("169.254.0.1"), 6: ip_address("fe80::1")}
 _SIZES = {4: 4, 6: 16}
-_START = struct.Struct("=IHH8xBB")  # a message's header, and the first two bytes of its rtmsg
 _WRITE = netlink.NLM_F_REQUEST | netlink.NLM_F_CREATE | netlink.NLM_F_REPLACE
 
 
@@ -64,7 +63,7 @@ class Steering:
         self.routes: dict[Prefix, int | None] = {}  # each one's MTU; None if it must be rewritten
         self._interface = 0
         self._sources: Mapping[int, Address] = {}
-        self._bodies: dict[tuple[int, int | None], bytes] = {}
+        self._starts: dict[tuple[int, int, int | None], bytes] = {}
         self._queue: list[bytes] = []
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
 
@@ -73,7 +72,7 @@ class Steering:
         if (interface, sources) == (self._interface, self._sources):
             return False
         self._interface, self._sources = interface, sources
-        self._bodies.clear()
+        self._starts.clear()
         self.routes = dict.fromkeys(self.routes)
         return True
 
@@ -83,12 +82,12 @@ class Steering:
             self.routes[prefix] = None
         elif self.routes.get(prefix) != mtu:
             self.routes[prefix] = mtu
-            self._add(RTM_NEWROUTE, _WRITE, prefix, mtu)
+            self._add(prefix, mtu)
 
     def remove(self, prefix: Prefix) -> None:
         if prefix in self.routes:
             del self.routes[prefix]
-            self._add(RTM_DELROUTE, netlink.NLM_F_REQUEST, prefix, None)
+            self._add(prefix, None)
 
     def clear(self) -> None:
         for prefix in list(self.routes):
@@ -114,22 +113,24 @@ class Steering:
     def close(self) -> None:
         self._socket.close()
 
-    def _add(self, kind: int, flags: int, prefix: Prefix, mtu: int | None) -> None:
+    def _add(self, prefix: Prefix, mtu: int | None) -> None:
+        """With no MTU, it deletes."""
         version = prefix.version
-        body = self._bodies.get((version, mtu))
-        if body is None:
-            body = self._bodies[version, mtu] = self._body(version, mtu)
-        length = _START.size + len(body) + _SIZES[version]
-        start = _START.pack(length, kind, flags, FAMILIES[version], prefix.length)
-        self._queue.append(start + body + prefix.network.to_bytes(_SIZES[version]))
+        start = self._starts.get((version, prefix.length, mtu))
+        if start is None:
+            start = self._starts[version, prefix.length, mtu] = self._start(prefix, mtu)
+        self._queue.append(start + prefix.network.to_bytes(_SIZES[version]))
         if len(self._queue) >= BATCH:
             self.flush()
 
-    def _body(self, version: int, mtu: int | None) -> bytes:
-        """All that lies between a route's length and its destination."""
+    def _start(self, prefix: Prefix, mtu: int | None) -> bytes:
+        """A whole message but for its destination, which comes last."""
+        version = prefix.version
         kind = 0 if mtu is None else RTN_THROW if mtu == THROW else RTN_UNICAST
         flags = RTNH_F_ONLINK * (kind == RTN_UNICAST)
-        body = RTMSG.pack(0, 0, 0, 0, TABLE, ROUTE_PROTOCOL, kind, flags)[2:]
+        body = RTMSG.pack(
+            FAMILIES[version], prefix.length, 0, 0, TABLE, ROUTE_PROTOCOL, kind, flags
+        )
         if kind == RTN_UNICAST:
             body += attribute(RTA_OIF, U32.pack(self._interface))
             body += attribute(RTA_GATEWAY, _GATEWAYS[version].packed)
@@ -137,4 +138,6 @@ class Steering:
                 body += attribute(RTA_PREFSRC, source.packed)
             if mtu:
                 body += attribute(RTA_METRICS, attribute(RTAX_MTU, U32.pack(mtu)))
-        return body + ATTRIBUTE.pack(ATTRIBUTE.size + _SIZES[version], RTA_DST)
+        body += ATTRIBUTE.pack(ATTRIBUTE.size + _SIZES[version], RTA_DST)
+        request = (RTM_DELROUTE, netlink.NLM_F_REQUEST) if mtu is None else (RTM_NEWROUTE, _WRITE)
+        return HEADER.pack(HEADER.size + len(body) + _SIZES[version], *request, 0, 0) + body
