@@ -58,6 +58,14 @@ def test_circular_nesting_across_routers_is_still_drawn():
     assert {"X", "Y"} <= set(texts(chain(there, back)))
 
 
+@pytest.mark.parametrize(("bidirectional", "points"), [(False, 1), (True, 2)])
+def test_a_bidirectional_lsp_points_both_ways(bidirectional, points):
+    lsp = {"name": "X", "from": "A", "to": "C", "bidirectional": bidirectional}
+    svg = ElementTree.fromstring(draw(Plan(topology.load(chain(lsp)))))
+    shapes = [path.get("d") for path in svg.findall(".//{*}g[{*}title]/{*}path")]
+    assert sum(shape.endswith("z") for shape in shapes) == points
+
+
 def test_a_name_stays_text():
     name = '</text><script a="b">&'
     assert name in texts(chain({"name": name, "from": "A", "to": "C"}))

@@ -67,7 +67,7 @@ class _Drawing:
     def svg(self) -> str:
         arcs = self._arcs()
         top = _MARGIN + max([_NODE_HEIGHT // 2, *(rise for _, _, rise in arcs)])
-        paper = self._add(self._back, "rect", width=self._width, rx=10, fill=_PAPER)
+        paper = self._add(self._back, "rect", rx=10, fill=_PAPER)
         for left, right, rise in arcs:
             self._wire(left, right, top, rise)
         y = top + _NODE_HEIGHT
@@ -76,7 +76,7 @@ class _Drawing:
         for node in self._nodes:
             self._node(node, top, y - 6)
         height = self._legend(y) + _MARGIN - 6
-        paper.set("height", str(height))
+        paper.attrib |= {"width": str(self._width), "height": str(height)}
         self._root.attrib |= {
             "viewBox": f"0 0 {self._width} {height}",
             "width": str(self._width),
@@ -108,7 +108,7 @@ class _Drawing:
 
     def _node(self, node: Node, y: int, bottom: int) -> None:
         x = self._x(self._column[node.name])
-        if node.is_router:
+        if node.is_router and self._lsps:
             guide = f"M{x} {y}V{bottom}"
             self._add(self._back, "path", d=guide, stroke=_WIRE, stroke_opacity=0.35)
         is_edge = any(node.name in (lsp.stops[0], lsp.stops[-1]) for lsp in self._lsps)
@@ -134,11 +134,14 @@ class _Drawing:
 
     def _band(self, level: int, lsps: Sequence[Layered], top: int) -> int:
         color, tint = _LEVELS[(level - 1) % len(_LEVELS)]
-        taken: set[tuple[int, int]] = set()  # a row, and the gap to the right of a column
+        taken: set[tuple[int, int]] = set()  # a row, and a gap in it or (below 0) a column
         rows = 2  # room for the level's name
         for lsp in lsps:
             runs = _runs([self._column[stop] for stop in lsp.stops])
             cells = {(n, gap) for n, run in enumerate(runs) for gap in range(min(run), max(run))}
+            # Two LSPs that started or turned at one spot would look like one.
+            cells |= {(n, -1 - run[0]) for n, run in enumerate(runs)}
+            cells |= {(n, -1 - run[-1]) for n, run in enumerate(runs[:-1])}
             row = 0
             while not taken.isdisjoint(placed := {(row + n, gap) for n, gap in cells}):
                 row += 1
@@ -154,6 +157,8 @@ class _Drawing:
     def _lsp(self, lsp: Layered, runs: Sequence[Sequence[int]], y: int, color: str) -> None:
         points = [[(self._x(at), y + _ROW * n) for at in run] for n, run in enumerate(runs)]
         group = self._arrow(points, color, explicit=lsp.explicit, strong=lsp.carries_traffic)
+        if lsp.two_way:
+            self._point(group, *points[0][0], way=-1 if runs[0][1] > runs[0][0] else 1)
         self._add(group, "title").text = printable(f"{lsp.name}: {' > '.join(lsp.stops)}")
         longest = max(points, key=lambda run: abs(run[-1][0] - run[0][0]))
         (x0, level_y), (x1, _) = longest[0], longest[-1]
@@ -176,18 +181,22 @@ class _Drawing:
         line.set("stroke-width", "2" if strong else "1.2")
         if not explicit:
             line.set("stroke-dasharray", "6 3")
-        self._add(group, "path", d=f"M{end_x - 4 * way} {end_y}l{-9 * way} -4.5v9z")
+        self._point(group, end_x, end_y, way)
         self._add(group, "circle", cx=start_x, cy=start_y, r=3.5)
         for x, y in [point for run in runs for point in run[1:]][:-1]:
             self._add(group, "circle", cx=x, cy=y, r=3, fill=_PAPER, stroke=color, stroke_width=1.5)
         return group
 
+    def _point(self, group: ElementTree.Element, x: int, y: int, way: int) -> None:
+        self._add(group, "path", d=f"M{x - 4 * way} {y}l{-9 * way} -4.5v9z")
+
     def _legend(self, top: int) -> int:
-        kinds = {(lsp.explicit, lsp.carries_traffic) for lsp in self._lsps}
+        computed = not all(lsp.explicit for lsp in self._lsps)
+        idle = not all(lsp.carries_traffic for lsp in self._lsps)
         entries = [
             ("label-switched on the way", True, True, any(len(s.stops) > 2 for s in self._lsps)),
-            ("finds its own way", False, True, any(not explicit for explicit, _ in kinds)),
-            ("signalling only, or standby", True, False, any(not strong for _, strong in kinds)),
+            ("finds its own way, maybe at a higher level", False, True, computed),
+            ("signalling only, or standby", True, False, idle),
         ]
         x, y = _MARGIN + 8, top + 12
         for words, explicit, strong, needed in entries:

@@ -17,6 +17,7 @@ class Layered(Struct, frozen=True):
     level: int  # one above the highest link that its path names (the H-LSP draft, section 2)
     explicit: bool  # otherwise the routers choose some of the way
     carries_traffic: bool  # rather than only signalling, or nothing until its primary fails
+    two_way: bool = False
 
 
 def layered_lsps(plan: Plan, configs: Mapping[str, RouterConfig]) -> list[Layered]:
@@ -67,7 +68,7 @@ class _Tracer:
             explicit = False
             stops.append(egress)
         idle = lsp.standby_for or any(link.plane is Plane.CONTROL for link in lsp.link)
-        return Layered(self._label(lsp.name), tuple(stops), level, explicit, not idle)
+        return Layered(self._label(lsp.name), tuple(stops), level, explicit, not idle, lsp.two_way)
 
     def _link_of(self, hop: Hop, at: str) -> tuple[str | None, LspConfig | None]:
         """The router that the hop names, and the LSP if it names one of that router's links."""
