@@ -111,26 +111,28 @@ def read_ldp(data):
         assert all(str(element).isprintable() for element in getattr(message, "fecs", ()))
 
 
+FECS = Prefix.of(A), Prefix.of(rsvp_samples.V6, 48)
+CAPABILITIES = (TlvType.TYPED_WILDCARD_CAPABILITY,)
+LDP_MESSAGES = [
+    hello.Hello(15, transport_v4=A, transport_v6=rsvp_samples.V6, sequence=1, dual_stack=4),
+    session.Initialization(
+        LdpId(B), 30, fault_tolerance=session.FaultTolerance(1, 2), capabilities=CAPABILITIES
+    ),
+    session.KeepAlive(),
+    session.Capability(CAPABILITIES),
+    addresses.AddressMessage(4, (A, B)),
+    labels.LabelMapping(FECS, 100, 1),
+    labels.LabelRequest(FECS[:1]),
+    labels.LabelAbort(FECS[:1], request_id=1),
+    labels.LabelWithdraw((fec.Wildcard(),)),
+    labels.LabelRelease((fec.Wildcard(6),), 100),
+    addresses.AddressWithdraw(6, (rsvp_samples.V6,)),
+    session.Notification(0x2F, fecs=(fec.Wildcard(4),)),
+]
+
+
 def ldp_seeds():
-    fecs = Prefix.of(A), Prefix.of(rsvp_samples.V6, 48)
-    capabilities = (TlvType.TYPED_WILDCARD_CAPABILITY,)
-    messages = [
-        hello.Hello(15, transport_v4=A, transport_v6=rsvp_samples.V6, sequence=1, dual_stack=4),
-        session.Initialization(
-            LdpId(B), 30, fault_tolerance=session.FaultTolerance(1, 2), capabilities=capabilities
-        ),
-        session.KeepAlive(),
-        session.Capability(capabilities),
-        addresses.AddressMessage(4, (A, B)),
-        labels.LabelMapping(fecs, 100, 1),
-        labels.LabelRequest(fecs[:1]),
-        labels.LabelAbort(fecs[:1], request_id=1),
-        labels.LabelWithdraw((fec.Wildcard(),)),
-        labels.LabelRelease((fec.Wildcard(6),), 100),
-        addresses.AddressWithdraw(6, (rsvp_samples.V6,)),
-        session.Notification(0x2F, fecs=(fec.Wildcard(4),)),
-    ]
-    return [pdu.encode_pdu(LdpId(A), *some) for some in (*zip(messages), messages)]
+    return [pdu.encode_pdu(LdpId(A), *some) for some in (*zip(LDP_MESSAGES), LDP_MESSAGES)]
 
 
 ECHO_NETWORK = routers.Network()
