@@ -13,6 +13,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
+from hlsp.host.filters import attach_filter
+
 log = logging.getLogger(__name__)
 
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
@@ -96,6 +98,12 @@ class Monitor:
             self._socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, group)
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._socket, self.poll)
+
+    def ignore(self, offset: int, value: int) -> None:
+        """Have the kernel drop the notifications whose body has that byte at that offset."""
+        load_byte, if_equal, accept = 0x30, 0x15, 0x06
+        test = [(load_byte, 0, 0, HEADER.size + offset), (if_equal, 0, 1, value)]
+        attach_filter(self._socket, [*test, (accept, 0, 0, 0), (accept, 0, 0, DATAGRAM_SIZE)])
 
     def poll(self) -> None:
         batch: list[Message] = []

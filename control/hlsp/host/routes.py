@@ -10,6 +10,7 @@ import time
 from collections.abc import Mapping
 
 from hlsp.events import Event
+from hlsp.forwarding.backend import ROUTE_PROTOCOL
 from hlsp.host import netlink
 from hlsp.host.interfaces import Interfaces
 from hlsp.host.route_messages import (
@@ -29,6 +30,8 @@ from hlsp.net import Address, Interface, Prefix
 from hlsp.routing import Route, RouteChanges
 
 RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_NEXTHOP = 7, 11, 32
+
+_TABLE_AT = 4  # in a route's message
 
 BUFFER = 1 << 25  # the kernel doubles it, and charges about 1 kB for each notification
 SETTLE = 0.02  # the kernel tells of a link before it has finished with that link's routes
@@ -50,6 +53,7 @@ class Routes:
         self._rested_at = 0.0
         groups = (RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_NEXTHOP)
         self._monitor = netlink.Monitor(groups, self._handle, self._resync_soon, buffer)
+        self._monitor.ignore(_TABLE_AT, ROUTE_PROTOCOL)  # hlsp's own table, which has that number
         self._resync()
         interfaces.changed.subscribe(self._follow_interface)
 
