@@ -9,9 +9,9 @@ from hlsp.ldp.wire.hello import Hello
 from hlsp.ldp.wire.session import KeepAlive
 from hlsp.ldp.wire.status import Status
 from hlsp.ldp.wire.tlv import U_BIT, Tlv
-from hlsp.mpls.entries import Neighbor
+from hlsp.mpls.entries import Entry, Neighbor, Nhlfe, Owner
 from hlsp.routing import Route
-from tests.ldp.rig import DUAL_STACK, LOCAL, ROUTER, Peer, Rig, via
+from tests.ldp.rig import DUAL_STACK, LOCAL, ROUTER, P, Peer, Rig, via
 
 LINK_LOCAL = ip_address("fe80::20")
 V6 = ip_address("2001:db8::20")
@@ -190,6 +190,25 @@ def test_ttl_security_is_given_up_while_the_route_to_a_neighbour_is_not_direct()
     rig.route("198.18.0.20", via(peer))
     rig.wait(2)
     assert (minimum_ttls(rig), sent_on(rig, "e0")[-1].gtsm) == ([255, 0], True)
+
+
+def test_ttl_security_is_given_up_while_another_lsp_takes_the_neighbours_address():
+    rig = Rig()
+    peer = Peer(rig, 20)
+    peer.greeting.gtsm = True
+    rig.route("198.18.0.20", via(peer))
+    peer.open()
+    rig.lfib.bind(P("198.18.0.20"), Entry((Nhlfe((16,), peer.link),), Owner.RSVP))
+    rig.wait(2)
+    assert (minimum_ttls(rig), sent_on(rig, "e0")[-1].gtsm) == ([255, 0], False)
+
+
+def test_a_hello_that_is_a_whole_interval_late_is_counted():
+    rig = Rig()
+    for pause, skipped in ((1, 0), (9, 0), (10, 3)):
+        rig.now += pause
+        rig.settle()
+        assert rig.counters["hellos_skipped"] == skipped
 
 
 def test_a_peer_gives_up_ttl_security_with_no_reset():

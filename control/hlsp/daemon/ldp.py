@@ -4,18 +4,23 @@ import asyncio
 import time
 from collections.abc import Iterator, Mapping
 
+from hlsp.config.lsp import Plane
 from hlsp.config.router import RouterConfig
 from hlsp.config.values import parse_prefix
 from hlsp.daemon.context import Context
 from hlsp.daemon.ldp_transport import Transport
+from hlsp.daemon.rsvp import RsvpService
 from hlsp.daemon.service import Command, Sample, Service
 from hlsp.daemon.timer import DeadlineTimer
 from hlsp.errors import HlspError
 from hlsp.ldp import views
+from hlsp.ldp.next_hops import LspLink
 from hlsp.ldp.restart import Saved
 from hlsp.ldp.speaker import Speaker
+from hlsp.mpls.entries import Changes, Tunnel
 from hlsp.net import Interface, Prefix
 from hlsp.routing import RouteChanges
+from hlsp.rsvp.channels import Shape
 
 CHUNK = 1000  # FECs described before the event loop has its turn
 
@@ -41,17 +46,21 @@ class LdpService(Service):
 
     async def start(self) -> None:
         context = self.context
+        self._rsvp = context.service(RsvpService)
         self.configure(context.config)
         self._speaker.resume(self._saved.load(), context.now())
         self._speaker.node.unsaved = True
         context.routes.changed.subscribe(self._follow_routes)
         context.host.interfaces.changed.subscribe(self._follow_interface)
+        context.committed.subscribe(self._follow_ports)
+        self._rsvp.links_changed.subscribe(self._follow_links)
 
     def configure(self, config: RouterConfig) -> None:
         enabled = frozenset(interface.name for interface in config.interface if interface.ldp)
         self._transport.listen(config.ldp.transports(config.router_id, on_links=bool(enabled)))
         self._speaker.configure(config.ldp, enabled, self.context.now())
         self._transport.close_unused()
+        self._follow_links()
         self._wake()
 
     def recovering(self) -> bool:
@@ -61,6 +70,8 @@ class LdpService(Service):
         context = self.context
         context.routes.changed.unsubscribe(self._follow_routes)
         context.host.interfaces.changed.unsubscribe(self._follow_interface)
+        context.committed.unsubscribe(self._follow_ports)
+        self._rsvp.links_changed.unsubscribe(self._follow_links)
         if not keep_forwarding:
             self._speaker.shut_down(context.now())
             self._take_turn()
@@ -90,6 +101,7 @@ class LdpService(Service):
             "sessions_up": sum(peer.advertiser is not None for peer in peers),
             "local_labels": len(speaker.bindings.local.bound),
             "remote_labels": sum(len(peer.remote.labels) for peer in peers),
+            "fecs_examined": speaker.node.counters["fecs_examined"],
             "fecs_pending": len(speaker.bindings.dirty),
             "fecs_failed": len(speaker.bindings.errors),
         }
@@ -128,7 +140,25 @@ class LdpService(Service):
         self._transport.close_unused(gone=old if new is None else None)
         self._wake()
 
+    def _follow_ports(self, changes: Changes) -> None:
+        if changes.ports:
+            self._follow_links()
+
+    def _follow_links(self) -> None:
+        if self._speaker.node.transports:
+            self._speaker.set_lsp_links(self._lsp_links())
+            self._wake()
+
+    def _lsp_links(self) -> Iterator[LspLink]:
+        for head in self._rsvp.links.values():
+            if head.config.prefixes and head.carrier and _is_open(shape := head.carrier.shape):
+                yield LspLink(head.tunnel, shape.far, prefixes=tuple(head.config.prefixes))
+        for name, shape in self._rsvp.ports.items():
+            if _is_open(shape) and isinstance(link := self.context.lfib.ports[name].link, Tunnel):
+                yield LspLink(link, shape.far, port=name)
+
     def _expire(self, now: float) -> None:
+        self._speaker.restart.links_settled = not self._rsvp.recovering()
         self._speaker.expire(now)
         self._take_turn()
 
@@ -171,3 +201,8 @@ class LdpService(Service):
             found += [views.binding(self._speaker, fec) for fec in chosen[start : start + CHUNK]]
             await asyncio.sleep(0)
         return found
+
+
+def _is_open(shape: Shape) -> bool:
+    """Whether anybody's packets may ride in the link, beneath a label of their own."""
+    return shape.plane is not Plane.CONTROL and not shape.stitching and shape.owner is None

@@ -17,6 +17,7 @@ from hlsp.mpls.entries import Link, Neighbor, Tunnel
 from hlsp.mpls.stack import entries
 from hlsp.net import Address
 from hlsp.rsvp import saved, views
+from hlsp.rsvp.channels import Shape
 from hlsp.rsvp.egress import Termination
 from hlsp.rsvp.head import Head
 from hlsp.rsvp.identity import LspKey
@@ -47,6 +48,12 @@ class RsvpService(Service):
     def links(self) -> Mapping[str, Head]:
         """The LSPs that start here, are links and are up."""
         return self._speaker.ingress.links
+
+    @property
+    def ports(self) -> Mapping[str, Shape]:
+        """The link behind each LSP interface, whichever end this is."""
+        links = self._speaker.lsr.links.by_id.values()
+        return {link.port: link.shape for link in links if link.port}
 
     async def start(self) -> None:
         context, config = self.context, self.context.config

@@ -23,7 +23,7 @@ from hlsp.ldp.wire.tlv import Tlv
 from hlsp.ldp.worklist import Worklist
 from hlsp.mpls.allocator import LabelError
 from hlsp.mpls.entries import Entry, Nhlfe, Owner
-from hlsp.mpls.lfib import Lfib, LfibError
+from hlsp.mpls.lfib import LfibError
 from hlsp.mpls.stack import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from hlsp.net import Address, Prefix
 from hlsp.routing import RouteChanges, RouteKind
@@ -46,15 +46,15 @@ class Role(Enum):
 
 
 class Bindings:
-    def __init__(self, node: Node, lfib: Lfib) -> None:
+    def __init__(self, node: Node) -> None:
         self.dirty = Worklist()
         self.matcher = Matcher()
         self.next_hops = NextHops()
-        self.local = LocalLabels(node, lfib)
+        self.local = LocalLabels(node)
         self.errors: dict[Prefix, str] = {}
         self.forwarded: dict[Prefix, tuple[Tlv, ...]] = {}  # unknown TLVs to pass upstream
         self._node = node
-        self._lfib = lfib
+        self._lfib = node.lfib
         self._routes = node.routes
         self._shortcuts: dict[Prefix, tuple[LspLink, ...]] = {}  # they stand before `routes`
         self._subnet_addresses: frozenset[Prefix] = frozenset()
@@ -159,6 +159,7 @@ class Bindings:
     def work(self, most: int) -> tuple[list[Prefix], list[Prefix]]:
         """Work out some dirty FECs. Returns them, and those whose advertisement has changed."""
         batch = self.dirty.take(most)
+        self._node.counters["fecs_examined"] += len(batch)
         changed = list(filter(self._update, batch))
         if self.forwarded or any(each.forwarded for each in self.next_hops.remotes.values()):
             changed += filter(self._update_forwarded, batch)

@@ -73,6 +73,7 @@ class Beacon:
         self._node = node
         self._channel = channel
         self._sent_at = -math.inf
+        self._skipped_at = math.inf  # when the next Hello is a whole interval late
         self._timer = Timer(node.clock, self._send)
 
     @property
@@ -113,9 +114,12 @@ class Beacon:
         node.counters["hellos_sent"] += 1
         hello.id = node.counters["hellos_sent"] & 0xFFFFFFFF
         node.actions.append(SendHello(channel, encode_pdu(node.id, hello)))
-        self._sent_at = node.clock.now
+        if node.clock.now >= self._skipped_at:
+            node.counters["hellos_skipped"] += 1
         holds = (adjacency.hold_time for adjacency in self.adjacencies.values())
-        self._timer.start(min([self.hold_time, *holds]) / HELLOS_PER_HOLD)
+        interval = min([self.hold_time, *holds]) / HELLOS_PER_HOLD
+        self._sent_at, self._skipped_at = node.clock.now, node.clock.now + 2 * interval
+        self._timer.start(interval)
 
 
 class _RefusedError(Exception):

@@ -6,17 +6,17 @@ from collections.abc import Iterator
 from hlsp.ldp.node import Node
 from hlsp.mpls.allocator import HOLD_DOWN
 from hlsp.mpls.entries import Entry, Owner
-from hlsp.mpls.lfib import Lfib, LfibError
+from hlsp.mpls.lfib import LfibError
 from hlsp.mpls.stack import FIRST_UNRESERVED
 from hlsp.net import Prefix
 
 
 class LocalLabels:
-    def __init__(self, node: Node, lfib: Lfib) -> None:
+    def __init__(self, node: Node) -> None:
         self.bound: dict[Prefix, int] = {}
         self.remembered: dict[Prefix, int] = {}  # what an earlier daemon bound, and left forwarding
         self._node = node
-        self._lfib = lfib
+        self._lfib = node.lfib
         # So that a FEC that flaps does not use up the label space: its label, and when it went.
         self._resting: OrderedDict[Prefix, tuple[int, float]] = OrderedDict()
 

@@ -82,7 +82,9 @@ class Peers:
         links = {
             each.channel.interface for each in (adjacency, *(peer.adjacencies if peer else ()))
         }
-        return all(hop.interface in links for hop in self.node.toward(adjacency.offer.transport))
+        return all(
+            name and name in links for name in self.node.first_hops(adjacency.offer.transport)
+        )
 
     def gtsm_ended(self, peer: LdpId) -> None:
         self.by_id[peer].update()

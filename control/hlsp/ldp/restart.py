@@ -14,7 +14,6 @@ from hlsp.ldp.remote import Remote
 from hlsp.ldp.wire.session import FaultTolerance
 from hlsp.ldp.wire.tlv import LdpId
 from hlsp.mpls.entries import Owner
-from hlsp.mpls.lfib import Lfib
 from hlsp.net import Prefix
 
 log = logging.getLogger(__name__)
@@ -61,8 +60,9 @@ class Restart:
         unclaimed = bool(self._bindings.local.remembered) or not self._knows_peers
         return self._holding.running and unclaimed
 
-    def begin(self, saved: Saved | None, lfib: Lfib) -> None:
+    def begin(self, saved: Saved | None) -> None:
         """Null labels need no entry, so an egress is intact even if it left none."""
+        lfib = self._node.lfib
         left = {label for label, entry in lfib.ilm.items() if entry.owner is Owner.STALE}
         adopted = bool(left) or any(entry.owner is Owner.STALE for entry in lfib.ftn.values())
         if not adopted and (saved is None or saved.labels):

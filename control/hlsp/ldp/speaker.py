@@ -39,12 +39,11 @@ class Speaker:
         now: float,
         sequence: int = 1,
     ) -> None:
-        self.node = Node(router_id, routes, now, sequence)
-        self.bindings = Bindings(self.node, lfib)
+        self.node = Node(router_id, lfib, routes, now, sequence)
+        self.bindings = Bindings(self.node)
         self.restart = Restart(self.node, self.bindings)
         self.peers = Peers(self.node, self.bindings, self.restart, self._peer_came_or_went)
         self.discovery = Discovery(self.node, self.peers)
-        self._lfib = lfib
         self._interfaces = interfaces
         self._enabled: frozenset[str] = frozenset()
         self._lsp_links: list[LspLink] = []
@@ -76,7 +75,7 @@ class Speaker:
     def resume(self, saved: Saved | None, now: float) -> None:
         """Take over from an earlier daemon. Call it after the first `configure`."""
         if self._at(now).transports:
-            self.restart.begin(saved, self._lfib)
+            self.restart.begin(saved)
 
     def snapshot(self) -> Saved:
         peers = {p.id for p in self.peers.by_id.values() if p.advertiser or p.helper.phase}
@@ -94,8 +93,9 @@ class Speaker:
         self._follow_interfaces("the interface is down, or has no address")
 
     def set_lsp_links(self, links: Iterable[LspLink]) -> None:
-        self._lsp_links = list(links)
-        self._follow_links()
+        if (links := list(links)) != self._lsp_links:
+            self._lsp_links = links
+            self._follow_links()
 
     def receive_hello(
         self, interface: str | None, source: Address, data: bytes, now: float
