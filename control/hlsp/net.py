@@ -12,7 +12,7 @@ InterfaceAddress = IPv4Interface | IPv6Interface
 ADDRESS_BITS = {4: 32, 6: 128}
 
 
-class Prefix(Struct, frozen=True, order=True, gc=False):
+class Prefix(Struct, frozen=True, order=True, gc=False, cache_hash=True):
     """An IP prefix as three integers, since `ipaddress` is too slow for a table of them.
 
     In sorted order, the prefixes beneath one prefix follow it without a gap.

@@ -92,6 +92,20 @@ def test_a_targeted_peer_is_asked_for_hellos_until_it_is_unconfigured():
     assert peer.statuses()[-1] == Status.SHUTDOWN
 
 
+def test_targeted_hellos_come_sooner_for_a_while_after_a_session_is_lost():
+    rig = Rig(targeted=["198.18.0.20"])
+    peer = Peer(rig, 20, None)
+    peer.greeting.hold_time = 45
+    peer.open()
+    rig.wait(100)
+    rig.actions.clear()
+    peer.hang_up()
+    rig.wait(9)
+    assert len(sent_on(rig, None)) == 5
+    rig.wait(60)
+    assert len(sent_on(rig, None)) == 9
+
+
 @pytest.mark.parametrize(
     ("sender", "message", "counter"),
     [

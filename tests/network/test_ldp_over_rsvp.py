@@ -78,7 +78,7 @@ def test_routes_through_an_lsps_interface_are_labelled_at_both_ends(labs):
     lab = labs(ADJACENCY, fork=True)
     for name, fec in (("A", "203.0.113.3"), ("C", "203.0.113.1")):
         port = lab.wait(lambda name=name: interface_of_the_link(lab, name))
-        lab.exec(name, "ip", "route", "add", fec, "dev", port)
+        lab.exec(name, "ip", "route", "replace", fec, "dev", port)
         lab.wait(lambda name=name, fec=fec: rides_in(lab[name], fec), "LDP to use the link")
     stacks = echo_stacks(lab, "203.0.113.1", "203.0.113.3", "A-P", "P-C", "C-P", "P-A")
     assert [stack[-1:] for stack in stacks] == [(0,)] * 4

@@ -57,25 +57,33 @@ class Advertiser:
         self._send_addresses(AddressWithdraw, self._addresses - new)
         self._addresses = new
 
-    def work(self, most: int) -> int:
-        """Send what is due for some of the queued FECs, and say how many were looked at."""
-        send, advertised, forwarded = self._session.send, self.advertised, self._bindings.forwarded
-        batch = self.queue.take(most)
-        for fec in batch:
-            label, old = self._label(fec), advertised.get(fec)
+    def work(self, most: int) -> None:
+        """Send what is due for some of the queued FECs."""
+        send, send_label = self._session.send, self._session.send_label
+        advertised, forwarded = self.advertised, self._bindings.forwarded
+        bound, versions, permits = (
+            self._bindings.local.bound,
+            self.versions,
+            self._permitted.permits,
+        )
+        for fec in self.queue.take(most):
+            label = bound.get(fec) if fec.version in versions and permits(fec) else None
+            old = advertised.get(fec)
             if old is not None and old != label:
                 del advertised[fec]
                 self._unreleased[fec] = self._unreleased.get(fec, 0) + 1
-                send(LabelWithdraw((fec,), old))
+                send_label(LabelWithdraw, fec, old)
             if self.requests and fec in self.requests:
-                self._answer(fec, self.requests.pop(fec))
+                self._answer(fec, self.requests.pop(fec), label)
             elif label is not None:
                 advertised[fec] = label
-                send(LabelMapping((fec,), label, extra=forwarded.get(fec, ())))
+                if forwarded and fec in forwarded:
+                    send(LabelMapping((fec,), label, extra=forwarded[fec]))
+                else:
+                    send_label(LabelMapping, fec, label)
         if self._short_of_labels and not self._bindings.errors:
             self._short_of_labels = False
             send(Notification(Status.LABEL_RESOURCES_AVAILABLE))
-        return len(batch)
 
     def finish(self) -> None:
         """Say that every label has been sent, if the peer can take that (RFC 5919, 4)."""
@@ -118,14 +126,11 @@ class Advertiser:
             elif not waiting and message.label in (None, self.advertised.get(each)):
                 self.advertised.pop(each, None)
 
-    def _label(self, fec: Prefix) -> int | None:
-        return self._bindings.local.bound.get(fec) if self._may_hear(fec) else None
-
     def _may_hear(self, fec: Prefix) -> bool:
         return fec.version in self.versions and self._permitted.permits(fec)
 
-    def _answer(self, fec: Prefix, request: LabelRequest) -> None:
-        bindings, label = self._bindings, self._label(fec)
+    def _answer(self, fec: Prefix, request: LabelRequest, label: int | None) -> None:
+        bindings = self._bindings
         match = bindings.route(fec)
         looped = match is not None and any(each.id == self._peer for _, each in match[1].peers)
         if looped:

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 LINK_HOLD, TARGETED_HOLD = 15, 45  # what a hold time of 0 stands for
 HELLOS_PER_HOLD = 3
 SHORTEST_GAP = 0.2  # between Hellos that an event brings forward
+FIRST_EAGER_GAP = 0.5  # between targeted Hellos to a peer that may be about to start; it doubles
 COMPLAINT_GAP = 60.0
 
 
@@ -74,6 +75,7 @@ class Beacon:
         self._channel = channel
         self._sent_at = -math.inf
         self._skipped_at = math.inf  # when the next Hello is a whole interval late
+        self._eager_gap = FIRST_EAGER_GAP if wanted and channel.target else math.inf
         self._timer = Timer(node.clock, self._send)
 
     @property
@@ -94,6 +96,12 @@ class Beacon:
             self._send()
         else:
             self._timer.hasten(wait)
+
+    def seek(self) -> None:
+        """A router that only answers targeted Hellos has forgotten this one if it restarted."""
+        if self.wanted and self._channel.target:
+            self._eager_gap = FIRST_EAGER_GAP
+            self._timer.hasten(FIRST_EAGER_GAP)
 
     def close(self) -> None:
         self._timer.close()
@@ -119,7 +127,8 @@ class Beacon:
         holds = (adjacency.hold_time for adjacency in self.adjacencies.values())
         interval = min([self.hold_time, *holds]) / HELLOS_PER_HOLD
         self._sent_at, self._skipped_at = node.clock.now, node.clock.now + 2 * interval
-        self._timer.start(interval)
+        self._timer.start(min(interval, self._eager_gap))
+        self._eager_gap *= 2  # in the end, to infinity
 
 
 class _RefusedError(Exception):
@@ -160,6 +169,11 @@ class Discovery:
     def hurry(self) -> None:
         for beacon in self._beacons.values():
             beacon.hurry()
+
+    def seek(self, peer: LdpId) -> None:
+        for beacon in self._beacons.values():
+            if peer in beacon.adjacencies:
+                beacon.seek()
 
     def receive(self, interface: str | None, source: Address, data: bytes) -> None:
         """`interface` is None for a datagram that was sent to an address of this router."""

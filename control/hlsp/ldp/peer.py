@@ -168,6 +168,7 @@ class Peer:
             log.warning("session with %s is down: %s", self.id, ending.cause)
             self._node.counters["sessions_closed"] += 1
             self._node.unsaved = True
+            self._peers.lost(self.id)
             offer = session.fault_tolerance
             helpful = self._node.config.graceful_restart.enabled
             if ending.graceful and helpful and offer is not None and offer.reconnect_ms:
@@ -188,7 +189,14 @@ class Peer:
         self._soon.start(0)
 
     def handle(self, message: Message) -> None:
-        if isinstance(message, LabelMessage):
+        if (
+            type(message) is LabelMapping
+            and len(fecs := message.fecs) == 1
+            and type(fecs[0]) is Prefix
+        ):
+            assert self.session is not None
+            self.remote.map(fecs[0], message, self.session)  # a short cut for the bulk of all
+        elif isinstance(message, LabelMessage):
             self._handle_labels(message)
         elif isinstance(message, AddressMessage):
             self.remote.add_addresses(message.addresses)

@@ -27,7 +27,7 @@ MOST_TARGETED = 16  # adjacencies with one peer
 
 
 class Peers:
-    """`came_or_went` is called with each peer that is added or removed."""
+    """It calls `came_or_went` as a peer is added or removed, and `lost` as its session ends."""
 
     def __init__(
         self,
@@ -35,6 +35,7 @@ class Peers:
         bindings: Bindings,
         restart: Restart,
         came_or_went: Callable[[LdpId], None],
+        lost: Callable[[LdpId], None],
     ) -> None:
         self.node = node
         self.bindings = bindings
@@ -43,6 +44,7 @@ class Peers:
         self.sessions: dict[int, Session] = {}  # by connection
         self.busy: dict[Peer, None] = {}  # those that may have something to send, in turn
         self.addresses: frozenset[Address] = frozenset()  # this router's
+        self.lost = lost
         self._came_or_went = came_or_went
         self._by_address: dict[Address, Peer] = {}
         self._followed: dict[Peer, tuple[Address | None, SecretStr | None]] = {}

@@ -103,22 +103,25 @@ class Remote:
 
     def withdraw(self, fec: Prefix | Wildcard, message: LabelWithdraw, session: Session) -> None:
         """RFC 5036, A.1.5: a Withdraw is answered even if it names no label that is held."""
-        named = [fec] if isinstance(fec, Prefix) else filter(fec.covers, self.labels)
-        self._remove(
-            [f for f in named if f in self.labels and message.label in (None, self.labels[f])]
-        )
-        session.send(LabelRelease((fec,), message.label))
+        label, held = message.label, self.labels
+        for each in [fec] if isinstance(fec, Prefix) else list(filter(fec.covers, held)):
+            if each in held and label in (None, held[each]):
+                self._remove(each)
+        if isinstance(fec, Prefix) and label is not None:
+            session.send_label(LabelRelease, fec, label)
+        else:
+            session.send(LabelRelease((fec,), label))
 
     def mark_stale(self) -> None:
         self.stale, self._stale_addresses = set(self.labels), set(self.addresses)
 
-    def remove_stale(self, version: int | None = None) -> int:
-        """Of one IP version, or all with the addresses. Returns how many labels went."""
-        fecs = list(filter(Wildcard(version).covers, self.stale))
-        self._remove(fecs)
-        if version is None:
-            self.remove_addresses(self._stale_addresses)
-            self.stale, self._stale_addresses = set(), set()
+    def remove_stale(self) -> int:
+        """Returns how many labels went."""
+        fecs, addresses = self.stale, self._stale_addresses
+        self.stale, self._stale_addresses = set(), set()
+        for fec in fecs:
+            self._remove(fec)
+        self.remove_addresses(addresses)
         return len(fecs)
 
     def clear(self) -> None:
@@ -126,15 +129,12 @@ class Remote:
         self.remove_stale()
         self.labels.clear()  # gives the memory back
 
-    def _remove(self, fecs: list[Prefix]) -> None:
-        forget = self._bindings.matcher.forget
-        for fec in fecs:
-            del self.labels[fec]
-            forget(fec)
-        self.stale.difference_update(fecs)
-        for fec in fecs if self.forwarded else ():
-            self.forwarded.pop(fec, None)
-        self._bindings.review(fecs)
+    def _remove(self, fec: Prefix) -> None:
+        del self.labels[fec]
+        self.stale.discard(fec)
+        self.forwarded.pop(fec, None)
+        self._bindings.matcher.forget(fec)
+        self._bindings.dirty[fec] = None
 
     def _keep_unknown_tlvs(self, fec: Prefix, extra: tuple[Tlv, ...]) -> None:
         tlvs = tuple(tlv for tlv in extra if tlv.forwarded)

@@ -33,6 +33,7 @@ from hlsp.ldp.wire.session import (
 )
 from hlsp.ldp.wire.status import LdpError, Status, describe
 from hlsp.ldp.wire.tlv import LdpId, Message, TlvType
+from hlsp.net import Prefix
 
 log = logging.getLogger(__name__)
 
@@ -132,6 +133,13 @@ class Session:
             data += self._numbered(KeepAlive())
         self._outgoing.append(data)
 
+    def send_label(self, kind: type[LabelMessage], fec: Prefix, label: int) -> None:
+        """As `send`, and several times quicker."""
+        if not self._outgoing:
+            self._owner.has_output()
+        self.sent += 1
+        self._outgoing.append(kind.encode_plain(self.sent & 0xFFFFFFFF, fec, label))
+
     def notify(self, status: Status, about: Message, returned: bytes = b"") -> None:
         """Tell the peer of something that does not end the session."""
         self._node.counters["notifications_sent"] += 1
@@ -190,13 +198,13 @@ class Session:
             raise LdpError(status, f"a PDU from {sender}")
         operational, handle = State.OPERATIONAL, self._owner.handle
         for message in messages:
-            if isinstance(message, Notification) and (message.fatal or self.up_at is None):
+            if type(message) is Notification and (message.fatal or self.up_at is None):
                 self._notified(message)
             elif self.state is not operational:
                 self._negotiate(message)
             elif message.extra and self._refuse_unknown_tlvs(message):
                 continue
-            elif isinstance(message, _OWN_MESSAGES):
+            elif type(message) in _OWN_MESSAGES:
                 self._handle(message)
             else:
                 handle(message)
@@ -316,7 +324,7 @@ class Session:
 
 
 _CLOSED = State.CLOSED
-_OWN_MESSAGES = (KeepAlive, Notification, Unreadable, Capability, Initialization)
+_OWN_MESSAGES = {KeepAlive, Notification, Unreadable, Capability, Initialization}
 
 
 def _ends_with_fec(message: Message) -> bool:

@@ -42,7 +42,9 @@ class Speaker:
         self.node = Node(router_id, lfib, routes, now, sequence)
         self.bindings = Bindings(self.node)
         self.restart = Restart(self.node, self.bindings)
-        self.peers = Peers(self.node, self.bindings, self.restart, self._peer_came_or_went)
+        self.peers = Peers(
+            self.node, self.bindings, self.restart, self._peer_came_or_went, self._seek
+        )
         self.discovery = Discovery(self.node, self.peers)
         self._interfaces = interfaces
         self._enabled: frozenset[str] = frozenset()
@@ -229,6 +231,9 @@ class Speaker:
         self.bindings.next_hops.forget()
         if any(link.tail == peer.lsr_id for link in self._lsp_links):
             self._follow_links()
+
+    def _seek(self, peer: LdpId) -> None:
+        self.discovery.seek(peer)
 
     def _follow_links(self) -> None:
         """To LDP, a link whose far end is no peer, and is not meant to be one, does not exist."""

@@ -4,7 +4,7 @@ Whoever writes an entry also removes it. An entry may outlive the tunnel beneath
 packets until that tunnel returns.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from hlsp.errors import HlspError
 from hlsp.mpls.allocator import LabelAllocator
@@ -107,7 +107,9 @@ class Lfib:
         old = self._ports.get(name)
         if port == old:
             return
-        self._count(_port_links(old), _port_links(port))
+        self._take(_port_links(port))
+        for link in _port_links(old):
+            self._release(link)
         if port is None:
             del self._ports[name]
         else:
@@ -185,12 +187,16 @@ class Lfib:
         self._changes.prefixes[prefix] = entry
 
     def _relink(self, old: Entry | None, new: Entry | None) -> None:
-        self._count(
-            () if old is None else [nhlfe.link for nhlfe in old.nhlfes],
-            () if new is None else [nhlfe.link for nhlfe in new.nhlfes],
-        )
+        users = self._users
+        released, taken = () if old is None else old.nhlfes, () if new is None else new.nhlfes
+        if len(taken) == 1 and (count := users.get(link := taken[0].link)):  # as nearly always
+            users[link] = count + 1
+        elif taken:
+            self._take([nhlfe.link for nhlfe in taken])
+        for nhlfe in released:
+            self._release(nhlfe.link)
 
-    def _count(self, released: Iterable[Link], taken: Iterable[Link]) -> None:
+    def _take(self, taken: list[Link]) -> None:
         users = self._users
         if fresh := {link for link in taken if link not in users}:
             if len(users) + len(fresh) > self._max_links:
@@ -200,11 +206,13 @@ class Lfib:
             self._moved |= fresh
         for link in taken:
             users[link] = users.get(link, 0) + 1
-        for link in released:
-            users[link] -= 1
-            if not users[link]:
-                del users[link]
-                self._moved.add(link)
+
+    def _release(self, link: Link) -> None:
+        if count := self._users[link] - 1:
+            self._users[link] = count
+        else:
+            del self._users[link]
+            self._moved.add(link)
 
     def _mark_moved(self, tunnel: Tunnel) -> None:
         if tunnel in self._users:

@@ -147,6 +147,18 @@ def test_prefixes_of_any_length_survive(pairs):
     assert decode_fecs(encode_fecs(fecs)) == fecs
 
 
+@settings(derandomize=True, deadline=None)
+@given(st.ip_addresses(), st.integers(0, 128), st.integers(0, 0xFFFFF))
+def test_the_short_cuts_for_plain_messages_agree_with_the_long_way(address, length, label):
+    fec = Prefix.of(address, min(length, address.max_prefixlen))
+    message = LabelMapping((fec,), label, id=7)
+    data = encode_message(message)
+    assert LabelMapping.encode_plain(7, fec, label) == data
+    assert LabelMapping.decode_plain(data, 0, len(data)) == message
+    untidy = data[:16] + address.packed[: len(data) - 24] + data[-8:]
+    assert LabelMapping.decode_plain(untidy, 0, len(data)) == message
+
+
 def test_bits_beyond_a_prefixs_length_are_dropped():
     assert decode_fecs(bytes.fromhex("02 0001 19 cb0071ff")) == (Prefix.parse("203.0.113.128/25"),)
 

@@ -51,6 +51,9 @@ _MESSAGES: dict[int, type[Message]] = {
         LabelAbort,
     )
 }
+_PLAIN_DECODERS = {
+    kind.TYPE: kind.decode_plain for kind in (LabelMapping, LabelWithdraw, LabelRelease)
+}
 
 
 class Unreadable(Message):
@@ -106,8 +109,11 @@ def decode_pdu(data: bytes) -> Pdu:
         end += HEADER.size + length
         if not start <= end <= size:
             raise LdpError(Status.BAD_MESSAGE_LENGTH, f"message {code:#06x} has length {length}")
-        message = _decode_message(code, data[start:end])
-        message.id = message_id
+        plain = _PLAIN_DECODERS.get(code)
+        message: Message | None = plain(data, start - _MESSAGE_HEADER.size, end) if plain else None
+        if message is None:
+            message = _decode_message(code, data[start:end])
+            message.id = message_id
         messages.append(message)
     return Pdu(LdpId.decode(data[HEADER.size : PDU_HEADER_SIZE]), messages)
 
