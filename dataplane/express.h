@@ -1,161 +1,202 @@
 /* The commonest packets, in as few instructions as they can be: untagged frames that leave with a
  * label of their entry's own. All else goes the general way before a byte has changed, and this
  * way gives exactly the frames that the general way would.
+ *
+ * BPF has ten registers, of which a call keeps four. The order of the steps follows from that.
  */
 #pragma once
 
-#include "stack.h"
+#include "index.h"
+#include "parse.h"
 
 #define EXPRESS_DEPTH 7
 #define EXPRESS_SIZE (ETH_HLEN + (EXPRESS_DEPTH + 1) * LSE_SIZE) /* one bounds check serves all */
 #define EXPRESS_STEPS 8
 #define GENERAL -1
 
+#define IS_SWAP(entry) ((u8)(entry) == (ACTION_SEND | ENTRY_HAS_LABEL))
+
 struct express {
 	struct xdp_md *ctx;
 	void *frame;
+	struct rewrite *rewrite;
 	u64 length;
+	u64 row; /* this CPU's, in `traffic` */
 	u64 counted; /* how many labels were popped and counted before it had to give up */
 };
 
 INLINE bool has_express_size(struct express *x)
 {
 	x->frame = (void *)(long)x->ctx->data;
-	return x->frame + EXPRESS_SIZE <= (void *)(long)x->ctx->data_end;
+	return likely(x->frame + EXPRESS_SIZE <= (void *)(long)x->ctx->data_end);
 }
 
-/* The rewrite, if the entry sends a label and `size` bytes beneath it straight to a neighbour. */
-INLINE struct rewrite *express_rewrite(u64 entry, u64 size)
+/* Whether the entry's next hop takes its label and `size` bytes beneath that. */
+INLINE bool find_rewrite(struct express *x, u64 entry, u64 size)
 {
-	u64 version = rewrite_of(entry);
+	u64 next_hop = ENTRY_NEXT_HOP(entry);
 
-	if (unlikely((u8)entry != (ACTION_SEND | ENTRY_HAS_LABEL) || version >= REWRITES))
-		return NULL;
-	struct rewrite *rewrite = &whole(rewrites)[version];
+	KEEP(next_hop);
+	if (unlikely(next_hop >= NEXT_HOPS || size > ENTRY_MTU(entry)))
+		return false;
+	u64 version = READ_ONCE(whole(next_hops)[next_hop]);
 
-	return likely(size < rewrite->express_limit && size <= ENTRY_MTU(entry)) ? rewrite : NULL;
+	KEEP(version);
+	if (unlikely(version >= REWRITES))
+		return false;
+	x->rewrite = &whole(rewrites)[version];
+	KEEP(x->rewrite);
+	return likely(size < x->rewrite->express_limit);
+}
+
+INLINE void write_macs(struct express *x)
+{
+	((u64 *)x->frame)[0] = ((u64 *)x->rewrite->macs)[0];
+	((u32 *)x->frame)[2] = ((u32 *)x->rewrite->macs)[2];
 }
 
 /* `inner` is a whole label stack entry. Those above it take its class, and its TTL unless pipe. */
-INLINE int express_send(struct express *x, struct rewrite *rewrite, u64 depth, __be32 inner)
+INLINE int express_send(struct express *x, u64 inner)
 {
 	__be32 *lse = x->frame + ETH_HLEN;
+	u64 outer = inner & be32(0xeff) | SETTINGS->pipe, depth = x->rewrite->depth;
 
-	((u64 *)x->frame)[0] = ((u64 *)rewrite->macs)[0];
-	((u32 *)x->frame)[2] = ((u32 *)rewrite->macs)[2];
+	write_macs(x);
 	((__be16 *)x->frame)[6] = be16(ETH_P_MPLS_UC);
-	if (!depth) {
-		lse[0] = inner;
-	} else {
-		__be32 outer = inner & be32(0xeff) | SETTINGS->pipe;
-
 #pragma unroll
-		for (u64 n = 0; n < EXPRESS_DEPTH; n++) {
-			WRITE_ONCE(lse[n], rewrite->labels[n] | outer);
-			if (n + 1 == depth) {
-				WRITE_ONCE(lse[n + 1], inner);
-				break;
-			}
-		}
-	}
-	return bpf_redirect(rewrite->device, 0);
+	for (u64 n = 0; n < EXPRESS_DEPTH && n != depth; n++)
+		WRITE_ONCE(*lse++, x->rewrite->labels[n] | outer);
+	WRITE_ONCE(*lse, inner);
+	return bpf_redirect(x->rewrite->device, 0);
+}
+
+/* Makes room for `growth` more labels, which may be fewer than none. */
+INLINE int express_grow(struct express *x, s64 growth, u64 inner)
+{
+	if (likely(!(int)bpf_xdp_adjust_head(x->ctx, growth * -LSE_SIZE) && has_express_size(x)))
+		return express_send(x, inner);
+	count_outcome(DROP_NO_HEADROOM);
+	return XDP_DROP;
 }
 
 INLINE bool has_bottom(__be32 *stack)
 {
 #pragma unroll
-	for (u64 n = 0; n < EXPRESS_DEPTH; n++)
+	for (u64 n = 1; n < EXPRESS_DEPTH; n++)
 		if (stack[n] & be32(LSE_BOTTOM))
 			return true;
 	return false;
 }
 
-/* `popped` labels lie above the one that is swapped. */
-INLINE int express_swap(struct express *x, u64 popped, u64 lse, u64 entry)
+INLINE u64 swapped(u64 lse, u64 entry)
 {
-	struct rewrite *rewrite = express_rewrite(entry, x->length - ETH_HLEN - (popped + 1) * LSE_SIZE);
+	return be32((u32)(ENTRY_LABEL(entry) << 12 | (lse & 0xfff) - 1));
+}
 
-	if (unlikely(!rewrite))
-		return GENERAL;
-	u64 depth = rewrite->depth;
+/* Whether the label has a slot of its own, and TTL to go on. */
+INLINE bool read_label(u64 lse, u64 *label, u64 *entry)
+{
+	*label = LSE_LABEL(lse);
+	KEEP(*label);
+	if (unlikely(*label >= LABELS || !(lse & 0xfe)))
+		return false;
+	*entry = READ_ONCE(whole(entries)[*label]);
+	return true;
+}
 
-	if (depth != popped) {
-		s64 shift = (popped - depth) * LSE_SIZE;
+/* The top label is popped, and perhaps more, before one is swapped. */
+INLINE int express_pop(struct express *x, u64 lse, u64 label)
+{
+	__be32 *stack = x->frame + ETH_HLEN;
+	u64 popped = 0, entry = ACTION_POP;
 
-		if (x->length - shift < EXPRESS_SIZE || bpf_xdp_adjust_head(x->ctx, shift))
+#pragma nounroll
+	while (entry == ACTION_POP && !(lse & LSE_BOTTOM) && popped < EXPRESS_DEPTH - 1) {
+		count_traffic(x->row, label, x->length);
+		x->counted = ++popped;
+		u64 beneath = be32(stack[popped]);
+
+		if (!read_label(beneath, &label, &entry))
 			return GENERAL;
-		if (!has_express_size(x))
-			return XDP_ABORTED;
+		lse = unlikely(SETTINGS->pipe) ? beneath : beneath & ~0xffULL | LSE_TTL(lse);
 	}
-	count_traffic(LSE_LABEL(lse), x->length);
-	return express_send(x, rewrite, depth, be32(ENTRY_LABEL(entry) << 12 | (lse & 0xfff) - 1));
+	u64 size = x->length - ETH_HLEN - (popped + 1) * LSE_SIZE;
+
+	if (unlikely(!IS_SWAP(entry) || size < EXPRESS_SIZE - ETH_HLEN - LSE_SIZE) ||
+	    !find_rewrite(x, entry, size))
+		return GENERAL;
+	count_traffic(x->row, label, x->length);
+	if (x->rewrite->depth == popped)
+		return express_send(x, swapped(lse, entry));
+	return express_grow(x, x->rewrite->depth - popped, swapped(lse, entry));
 }
 
 INLINE int express_labels(struct express *x)
 {
 	__be32 *stack = x->frame + ETH_HLEN;
-	u64 lse = be32(stack[0]), entry;
+	u64 lse = be32(stack[0]), label, entry;
 
-	if (unlikely(LSE_LABEL(lse) >= LABELS || LSE_TTL(lse) <= 1 || !has_bottom(stack)))
+	if (!read_label(lse, &label, &entry) || !(likely(lse & LSE_BOTTOM) || has_bottom(stack)))
 		return GENERAL;
-	entry = entry_in(LSE_LABEL(lse));
-	if (likely(entry != ACTION_POP))
-		return express_swap(x, 0, lse, entry);
-#pragma nounroll
-	while (entry == ACTION_POP) {
-		if (lse & LSE_BOTTOM || x->counted >= EXPRESS_DEPTH - 1)
-			return GENERAL;
-		u64 beneath = be32(stack[x->counted + 1]);
-
-		if (unlikely(LSE_LABEL(beneath) >= LABELS || LSE_TTL(beneath) <= 1))
-			return GENERAL;
-		count_traffic(LSE_LABEL(lse), x->length);
-		x->counted++;
-		lse = SETTINGS->pipe ? beneath : beneath & ~0xffULL | LSE_TTL(lse);
-		entry = entry_in(LSE_LABEL(lse));
-	}
-	return express_swap(x, x->counted, lse, entry);
+	if (unlikely(!IS_SWAP(entry)))
+		return entry == ACTION_POP ? express_pop(x, lse, label) : GENERAL;
+	if (!find_rewrite(x, entry, x->length - ETH_HLEN - LSE_SIZE))
+		return GENERAL;
+	count_traffic(x->row, label, x->length);
+	if (unlikely(x->rewrite->depth))
+		return express_grow(x, x->rewrite->depth, swapped(lse, entry));
+	stack[0] = swapped(lse, entry);
+	write_macs(x);
+	return bpf_redirect(x->rewrite->device, 0);
 }
 
-/* As is_unfinished(), but for any interface. The checksums that it reads lie within 52 bytes. */
-INLINE bool may_be_unfinished(struct express *x, struct iphdr *ip)
+/* As is_unfinished(), but for any interface and any protocol. */
+INLINE bool may_be_unfinished(struct express *x, struct iphdr *ip, u64 protocol, u64 length)
 {
-	u16 *checksum = (u16 *)(ip + 1) + (ip->protocol == IPPROTO_TCP ? 8 : 3);
+	u16 *checksum = (u16 *)(ip + 1) + 3;
 
-	return (void *)(checksum + 1) > (void *)(long)x->ctx->data_end ||
-	       *checksum == pseudo_sum((u64)ip->saddr + ip->daddr, ip->protocol, be16(ip->tot_len) - sizeof(*ip));
+	if (protocol == IPPROTO_TCP) {
+		checksum += 5;
+		if ((void *)(checksum + 1) > (void *)(long)x->ctx->data_end)
+			return true;
+	}
+	return *checksum == pseudo_sum((u64)ip->saddr + ip->daddr, protocol, length - sizeof(*ip));
 }
 
 INLINE int express_ipv4(struct express *x)
 {
 	struct iphdr *ip = x->frame + ETH_HLEN;
-	u64 size = x->length - ETH_HLEN, ttl = ip->ttl;
+	u64 size = x->length - ETH_HLEN, length = be16(ip->tot_len), protocol = ip->protocol;
 
-	if (unlikely(*(u8 *)ip != 0x45 || be16(ip->tot_len) > size || ttl <= 1 ||
-		     ip->protocol == IPPROTO_RSVP || (u8)ip->saddr == IN_LOOPBACKNET))
+	if (unlikely(*(u8 *)ip != 0x45 || length > size || ip->ttl <= 1 ||
+		     protocol == IPPROTO_RSVP || *(u8 *)&ip->saddr == IN_LOOPBACKNET ||
+		     may_be_unfinished(x, ip, protocol, length)))
 		return GENERAL;
-	u64 slot = ipv4_slot(be32(ip->daddr), EXPRESS_STEPS);
-	u64 entry = entry_in(slot);
-	struct rewrite *rewrite = express_rewrite(entry, size);
+	u64 slot = ipv4_slot(be32(READ_ONCE(ip->daddr)), EXPRESS_STEPS);
 
-	if (!rewrite || may_be_unfinished(x, ip))
+	KEEP(slot);
+	if (slot >= SLOTS)
 		return GENERAL;
-	u64 rest = SETTINGS->traffic_class[ip->tos >> 2] << 9 | LSE_BOTTOM | ttl - 1;
-	__be32 inner = be32(ENTRY_LABEL(entry) << 12 | rest) | SETTINGS->pipe;
+	u64 entry = READ_ONCE(whole(entries)[slot]);
 
-	set_ipv4_ttl(ip, ttl - 1);
-	if (bpf_xdp_adjust_head(x->ctx, (rewrite->depth + 1) * -LSE_SIZE) || !has_express_size(x)) {
-		count_outcome(DROP_NO_HEADROOM);
-		return XDP_DROP;
-	}
-	count_traffic(slot, x->length);
-	return express_send(x, rewrite, rewrite->depth, inner);
+	if (!IS_SWAP(entry) || !find_rewrite(x, entry, x->length - ETH_HLEN))
+		return GENERAL;
+	count_traffic(x->row, slot, x->length);
+
+	u64 check = ip->check + be16(0x0100), ttl = READ_ONCE(ip->ttl) - 1ULL;
+	u64 rest = SETTINGS->traffic_class[ip->tos >> 2] << 9 | LSE_BOTTOM | ttl;
+
+	ip->check = check + (check + 1 >> 16); /* RFC 1624 */
+	ip->ttl = ttl;
+	return express_grow(x, x->rewrite->depth + 1,
+			    be32((u32)(ENTRY_LABEL(entry) << 12 | rest)) | SETTINGS->pipe);
 }
 
 /* Returns XDP's verdict, or GENERAL. */
 INLINE int express(struct express *x)
 {
-	if (unlikely(!has_express_size(x)))
+	x->row = traffic_row();
+	if (!has_express_size(x))
 		return GENERAL;
 	u64 device = x->ctx->ingress_ifindex;
 	u64 unexpected = whole(doors)[device % INTERFACES] ^ *(u64 *)x->frame << 16 ^ device;
@@ -165,8 +206,10 @@ INLINE int express(struct express *x)
 		if (unexpected != DOOR_JUMBO || SETTINGS->capture_until)
 			return GENERAL;
 		x->length = bpf_xdp_get_buff_len(x->ctx);
+		if (!has_express_size(x))
+			return GENERAL;
 	}
-	__be16 ethertype = ((struct ethhdr *)x->frame)->h_proto;
+	u64 ethertype = ((__be16 *)x->frame)[6];
 
 	if (likely(ethertype == be16(ETH_P_MPLS_UC)))
 		return express_labels(x);

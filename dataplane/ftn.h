@@ -83,14 +83,17 @@ INLINE enum outcome route_local(struct packet *p, struct datagram *datagram)
 INLINE enum outcome route(struct packet *p)
 {
 	struct datagram datagram;
-	bool was_labelled = p->top != p->network;
-	bool is_local = p->in->role >= ROLE_LOCAL;
 	u32 version = ip_version(p);
 
-	if (version != 4 && version != 6)
-		return was_labelled || is_local ? DROP_NOT_IP : PASS;
-	if (!(version == 4 ? read_ipv4(p, &datagram) : read_ipv6(p, &datagram)))
-		return was_labelled || is_local ? DROP_TRUNCATED : PASS;
+	blur(p);
+	if (!(version == 4 ? read_ipv4(p, &datagram) : version == 6 && read_ipv6(p, &datagram))) {
+		if (p->top == p->network && p->in->role < ROLE_LOCAL)
+			return PASS;
+		return version == 4 || version == 6 ? DROP_TRUNCATED : DROP_NOT_IP;
+	}
+	blur(p);
+	bool was_labelled = p->top != p->network, is_local = p->in->role >= ROLE_LOCAL;
+
 	if (!was_labelled && is_local)
 		return route_local(p, &datagram);
 

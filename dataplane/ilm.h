@@ -45,8 +45,9 @@ INLINE enum outcome switch_label(struct packet *p)
 		p->traffic_class = LSE_CLASS(lse);
 		if (!popped || SETTINGS->pipe)
 			p->ttl = LSE_TTL(lse);
+		p->ttl = opaque(p->ttl);
 		ttl_left |= opaque(p->ttl - 2LL);
-		p->slot = label_slot(LSE_LABEL(lse));
+		p->slot = opaque(label_slot(LSE_LABEL(lse)));
 		p->entry = entry_in(p->slot);
 
 		u32 action = ENTRY_ACTION(p->entry);
@@ -63,11 +64,12 @@ INLINE enum outcome switch_label(struct packet *p)
 			outcome = DROP_BROKEN_LSP;
 		} else {
 			if (opaque(popped) >= opaque(p->counted))
-				count_traffic(p->slot, p->length);
+				count_traffic(traffic_row(), p->slot, p->length);
 			outcome = ROUTE;
 		}
-		if (outcome != ROUTE || p->top == p->payload)
+		if (outcome != ROUTE || opaque(p->top) == opaque(p->payload))
 			break;
+		p->alert = opaque(p->alert);
 	}
 	/* A packet whose LSP ends here may be for this router, and then needs no more TTL. */
 	p->expired = ttl_left < 0;

@@ -29,6 +29,10 @@ INLINE u64 prefix_key(u64 address, u64 size)
 INLINE u64 ipv4_slot(u64 address, u64 steps)
 {
 	u64 untried = whole(lengths)[address >> 16 & 0xffff];
+	u64 longest = prefix_key(address, untried & -untried), first = word_at(first_place(longest));
+
+	if (likely(first >> VALUE_BITS == longest && untried))
+		return first % (1 << VALUE_BITS);
 	u64 probe = opaque(0);
 
 #pragma nounroll

@@ -46,31 +46,42 @@ INLINE void read_payload(struct packet *p, struct flow *flow)
 	}
 }
 
-/* An entropy label stands for the whole flow, and reserved labels are no keys (RFC 6790, 4.3). */
-INLINE void read_flow(struct packet *p, struct flow *flow)
+/* Returns whether an entropy label stands for the whole flow. Reserved labels are no keys
+ * (RFC 6790, 4.3). */
+INLINE bool read_labels(struct packet *p, struct flow *flow)
 {
-	u64 place = p->network;
-	u32 above = 0;
+	u64 above = 0;
 
-	flow->hash = SETTINGS->seed;
-	flow->dscp = p->traffic_class << 3;
-	read_payload(p, flow);
 #pragma nounroll
-	for (u32 depth = 0; depth < MAX_STACK && place != p->payload; depth++, place += LSE_SIZE) {
+	for (u64 depth = 0; depth < MAX_STACK; depth++) {
+		u64 place = p->network + depth * LSE_SIZE;
 		__be32 *lse = bytes_at(p, place, LSE_SIZE);
 
-		if (!lse)
-			return;
-		u32 label = LSE_LABEL(be32(*lse));
+		if (!lse || opaque(place) == opaque(p->payload))
+			break;
+		u64 label = LSE_LABEL(be32(*lse));
 
 		if (above == ENTROPY_LABEL_INDICATOR) {
 			flow->hash = mix(SETTINGS->seed, label);
-			return;
+			return true;
 		}
 		if (label >= FIRST_UNRESERVED)
 			flow->hash = mix(flow->hash, label);
-		above = label;
+		above = opaque(label);
 	}
+	return false;
+}
+
+INLINE void read_flow(struct packet *p, struct flow *flow)
+{
+	flow->hash = SETTINGS->seed;
+	flow->dscp = p->traffic_class << 3;
+	u64 has_entropy = opaque(read_labels(p, flow)), of_labels = opaque(flow->hash);
+
+	flow->hash = of_labels;
+	read_payload(p, flow);
+	if (has_entropy)
+		flow->hash = of_labels;
 }
 
 /* Where no usable path is meant for the DSCP, any usable path will do. */

@@ -38,19 +38,29 @@ struct packet {
 	u64 payload; /* where the stack ends */
 	u64 counted; /* how many of the labels express.h has counted */
 	u64 entry;
-	u32 slot;
-	u32 ttl; /* the incoming TTL, and then the outgoing one */
-	u32 traffic_class;
-	u32 mtu;
-	bool expired;
-	bool alert; /* a router alert label goes back on top */
-	bool routed; /* the entry is a prefix's rather than a label's */
+	u64 slot;
+	u64 ttl; /* the incoming TTL, and then the outgoing one */
+	u64 traffic_class;
+	u64 mtu;
+	u64 expired;
+	u64 alert; /* a router alert label goes back on top */
+	u64 routed; /* the entry is a prefix's rather than a label's */
 };
+
+/* Between steps: however the packet came this far, the verifier then checks the next step once. */
+INLINE void blur(struct packet *p)
+{
+	u64 zero = opaque(0);
+
+	p->length += zero, p->network += zero, p->top += zero, p->payload += zero;
+	p->entry += zero, p->slot += zero, p->ttl += zero, p->traffic_class += zero;
+	p->expired += zero, p->alert += zero, p->routed += zero;
+}
 
 /* The `size` bytes at `offset`, if the frame has them. */
 INLINE void *bytes_at(struct packet *p, u64 offset, u32 size)
 {
-	asm volatile("" : "+r"(offset)); /* or the compiler drops the mask that the verifier needs */
+	KEEP(offset);
 	void *start = (void *)(long)p->ctx->data + (offset & 0x1ff);
 
 	return likely(start + size <= (void *)(long)p->ctx->data_end) ? start : NULL;
@@ -118,11 +128,10 @@ INLINE u32 ipv6_dscp(struct ipv6hdr *ip)
 	return be16(*(__be16 *)ip) >> 6 & (CODE_POINTS - 1);
 }
 
-INLINE u16 pseudo_sum(u64 addresses, u32 protocol, u16 length)
+INLINE u16 pseudo_sum(u64 addresses, u64 protocol, u16 length)
 {
-	u64 sum = addresses + be16(protocol) + be16(length);
+	u64 sum = addresses + (protocol << 8) + be16(length);
 
-	sum = (sum & 0xffffffff) + (sum >> 32);
 	sum = (sum & 0xffff) + (sum >> 16);
 	sum = (sum & 0xffff) + (sum >> 16);
 	return sum + (sum >> 16);

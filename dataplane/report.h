@@ -12,7 +12,7 @@ INLINE u64 fill_report(struct packet *p, struct report *report, u64 now, u32 int
 
 	if (length > MAX_FRAME)
 		length = MAX_FRAME;
-	asm volatile("" : "+r"(length));
+	KEEP(length);
 	length = ((length - 1) & MAX_FRAME) + 1; /* the same, in a form that shows it is not 0 */
 	report->time = now;
 	report->interface = interface;

@@ -137,10 +137,12 @@ INLINE void write_labels(struct packet *p, struct rewrite *rewrite, u64 start, u
 
 INLINE enum outcome send(struct packet *p)
 {
+	blur(p);
 	bool is_counted = ENTRY_ACTION(p->entry) == ACTION_PORT; /* when its label was popped */
 
 	if (unlikely(ENTRY_ACTION(p->entry) == ACTION_GROUP))
 		p->entry = choose_path(p);
+	blur(p);
 	u64 version = rewrite_of(p->entry) & ~UNUSABLE;
 
 	if (unlikely(version >= REWRITES))
@@ -152,7 +154,7 @@ INLINE enum outcome send(struct packet *p)
 	if (unlikely(outcome != SEND))
 		return outcome;
 	if (!is_counted)
-		count_traffic(p->slot, p->length);
+		count_traffic(traffic_row(), p->slot, p->length);
 
 	__be16 ethertype = update_beneath(p, pushed);
 	u64 header = opaque(rewrite->vlan ? ETH_HLEN + VLAN_SIZE : ETH_HLEN);

@@ -23,6 +23,9 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
+/* Holds a value in one register as it is. Otherwise the compiler may check a bound on one form of
+ * it and use another, which the verifier refuses; or work it out again at each use. */
+#define KEEP(value) asm volatile("" : "+r"(value))
 #define READ_ONCE(place) (*(volatile typeof(place) *)&(place))
 #define WRITE_ONCE(place, value) (READ_ONCE(place) = (value))
 
@@ -154,7 +157,7 @@ struct rewrite {
 	u8 address_length; /* the neighbour's address is here for the next daemon to read */
 	u8 address[16];
 	u8 unused[17];
-};
+} __attribute__((aligned(8)));
 
 struct traffic {
 	u64 packets;
@@ -174,6 +177,7 @@ struct report {
 /* A look-up in an array map takes ten instructions, and these take one. The loader makes each a
  * map with a single value, which is the whole array, and knows it by its first four letters. */
 #define WHOLE_ARRAY(name, type, size) BPF_F_TABLE("array", u32, type, name, size, BPF_F_MMAPABLE)
+#define MOST_WHOLE_BYTES (1 << 29) /* the verifier's limit on a variable offset */
 #define TAG(name) (name[0] | name[1] << 8 | name[2] << 16 | name[3] << 24)
 #define whole(name) ((typeof(name.leaf) *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, TAG(#name)))
 
@@ -206,12 +210,12 @@ BPF_RINGBUF_OUTPUT(captured, (1 << 22) / PAGE_SIZE);
  * than once for every depth of stack, and the program loads many times faster. */
 INLINE u64 opaque(u64 number)
 {
-	return number + SETTINGS->zero;
+	return number + READ_ONCE(SETTINGS->zero);
 }
 
 INLINE u64 entry_in(u64 slot)
 {
-	asm volatile("" : "+r"(slot));
+	KEEP(slot);
 	return likely(slot < SLOTS) ? READ_ONCE(whole(entries)[slot]) : ACTION_NONE;
 }
 
@@ -219,19 +223,33 @@ INLINE u64 rewrite_of(u64 entry)
 {
 	u64 next_hop = ENTRY_NEXT_HOP(entry);
 
-	asm volatile("" : "+r"(next_hop)); /* or the compiler checks the bound on another number */
+	KEEP(next_hop);
 	return likely(next_hop < NEXT_HOPS) ? READ_ONCE(whole(next_hops)[next_hop]) : UNUSABLE;
 }
 
-INLINE void count_traffic(u64 slot, u64 length)
+INLINE u64 traffic_row(void)
 {
-	u32 place = bpf_get_smp_processor_id() * SLOTS + slot;
-	struct traffic *counted = traffic.lookup(&place);
+	return (u64)(u32)bpf_get_smp_processor_id() * SLOTS;
+}
 
-	if (likely(counted)) {
-		counted->packets++;
-		counted->bytes += length;
+INLINE void count_traffic(u64 row, u64 slot, u64 length)
+{
+	u64 place = row + slot;
+	struct traffic *counted;
+
+	if ((u64)CPUS * SLOTS * sizeof(*counted) < MOST_WHOLE_BYTES) {
+		KEEP(place);
+		if (unlikely(place >= (u64)CPUS * SLOTS))
+			return;
+		counted = &whole(traffic)[place];
+	} else {
+		u32 key = place;
+
+		if (!(counted = traffic.lookup(&key)))
+			return;
 	}
+	counted->packets++;
+	counted->bytes += length;
 }
 
 INLINE void count_outcome(u32 outcome)
