@@ -187,6 +187,16 @@ def test_the_control_group_may_look_and_not_touch(server):
     assert ask_as_nobody({"command": "stop"})["error"] == "only root may stop"
 
 
+@pytest.mark.root
+def test_a_group_that_the_daemon_may_not_give_the_socket_to_is_explained(server):
+    os.seteuid(65534)
+    try:
+        with pytest.raises(HlspError, match="add SupplementaryGroups=root"):
+            server.control.admit("root")
+    finally:
+        os.seteuid(0)
+
+
 def test_a_live_socket_is_not_taken_over(server):
     with pytest.raises(HlspError, match="another daemon is listening there"):
         ControlSocket(server.path)

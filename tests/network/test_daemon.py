@@ -180,6 +180,27 @@ def test_a_static_entry_follows_its_link(lab):
     assert "label 100 is down: to-C is down" in lab["B"].log
 
 
+def test_an_added_lsp_carries_traffic_through_reloads_and_restarts_until_it_is_removed(lab):
+    a, b = lab["A"], lab["B"]
+    for router in (a, b):
+        router.config["interface"][0]["rsvp"] = True
+        router.reload()
+    a.client.add_lsp("extra", str(lab.address("B")), prefixes=[lab.address("B")], bandwidth="1M")
+    with pytest.raises(CommandError, match='lsp "bad": bandwidth: '):
+        a.client.add_lsp("bad", str(lab.address("C")), bandwidth="lots")
+    lab.wait_for_lsps("extra")
+    with lab.stream("A", "B") as stream:
+        a.reload()
+        a.restart()
+        lab.wait_for_lsps("extra")
+        stream.flow()
+    assert (a.lsps().keys(), stream.lost) == ({"extra"}, 0)
+    a.client.remove_lsp("extra")
+    lab.wait(lambda: not a.lsps() and not b.lsps())
+    with pytest.raises(CommandError, match='no LSP called "extra" has been added'):
+        a.client.remove_lsp("extra")
+
+
 def test_damaged_state_gives_a_warning_and_a_clean_start(lab):
     c = lab["C"]
     c.stop(signal.SIGKILL)

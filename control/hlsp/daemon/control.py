@@ -57,7 +57,13 @@ class ControlSocket:
     def admit(self, group: str | None) -> None:
         """Let `group` connect, as well as root."""
         if group is not None:
-            os.chown(self._path, -1, group_id(group))
+            try:
+                os.chown(self._path, -1, group_id(group))
+            except PermissionError:
+                raise HlspError(
+                    f"control: group: without CAP_CHOWN, the daemon must be in {group!r} itself; "
+                    f"under systemd, add SupplementaryGroups={group} to its unit"
+                ) from None
         self._path.chmod(0o600 if group is None else 0o660)
 
     async def serve(self, commands: Mapping[str, Command]) -> None:
