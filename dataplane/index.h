@@ -52,5 +52,8 @@ INLINE u64 ipv4_slot(u64 address, u64 steps)
 
 INLINE u64 label_slot(u64 label)
 {
-	return likely(label < LABELS) ? label : READ_ONCE(whole(high_labels)[label & MAX_LABEL]) ?: NO_SLOT;
+	KEEP(label); /* the daemon finds only those tables that the program uses, whatever LABELS is */
+	if (likely(label < LABELS))
+		return label;
+	return READ_ONCE(whole(high_labels)[label & MAX_LABEL]) ?: NO_SLOT;
 }

@@ -83,8 +83,8 @@ def _ethernet(dst, src, vlan, carried):
 
 
 class Rig:
-    def __init__(self, **forwarding):
-        sizes = {"labels": {"last": 19_999}, "forwarding": forwarding}
+    def __init__(self, last_label=19_999, **forwarding):
+        sizes = {"labels": {"last": last_label}, "forwarding": forwarding}
         self.forwarder, _ = Forwarder.load(RouterConfig(router_id="192.0.2.1", **sizes))
         self.fib = Fib(self.forwarder, ADJACENCIES.__getitem__, lambda _: None)
         self.arrivals = Arrivals(self.forwarder)

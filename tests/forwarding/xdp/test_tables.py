@@ -11,7 +11,7 @@ from hlsp.forwarding.xdp.layout import VERSION
 from hlsp.forwarding.xdp.pool import TableFullError
 from hlsp.mpls.entries import Entry, Nhlfe, Owner, Resolved, Tunnel
 from hlsp.net import Prefix
-from tests.forwarding.xdp.rig import EAST, PORT, REDIRECT, SILENT, WEST, frame, ip, pop, send
+from tests.forwarding.xdp.rig import EAST, PORT, REDIRECT, SILENT, WEST, Rig, frame, ip, pop, send
 
 pytestmark = [pytest.mark.root, pytest.mark.needs("bcc")]
 
@@ -70,6 +70,13 @@ def test_a_full_table_names_its_setting_and_has_room_again_later(rig, entry, set
     assert rig.run(frame([(entry(count)[0], 9)], ip())) == "unknown_label"
     rig.reset()
     assert fill()[0] == count
+
+
+def test_the_widest_range_of_labels_and_the_smallest_tables_work():
+    rig = Rig(last_label=1_048_575, prefixes=1, links=1)
+    rig.set(1_048_575, send(200))
+    assert rig.run(frame([(1_048_575, 9)], ip())) == (REDIRECT, frame([(200, 8)], ip(), EAST))
+    assert list(rig.tables().labels) == [1_048_575]
 
 
 def test_churn_leaves_nothing_behind_in_the_index():

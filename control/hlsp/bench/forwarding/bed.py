@@ -14,6 +14,7 @@ from msgspec import Struct
 from hlsp.bench.forwarding import frames
 from hlsp.bench.forwarding.frames import FIRST_DESTINATION
 from hlsp.bench.forwarding.ring import BURST, Bursts, Ring
+from hlsp.config.daemon import LabelsConfig
 from hlsp.config.router import RouterConfig
 from hlsp.forwarding.xdp import devices
 from hlsp.forwarding.xdp.backend import XdpBackend
@@ -143,8 +144,8 @@ class Bed:
 
 
 @asynccontextmanager
-async def bed(labels: int, prefixes: int) -> AsyncIterator[Bed]:
-    """With room for that many entries. The calling thread is in the namespace meanwhile."""
+async def bed(labels: int) -> AsyncIterator[Bed]:
+    """With room for that many labels. The calling thread is in the namespace meanwhile."""
     space = Namespace(f"hlsp.bench-{os.getpid()}.rings")
     cores = sorted(os.sched_getaffinity(0))
     async with AsyncExitStack() as undo:
@@ -159,19 +160,19 @@ async def bed(labels: int, prefixes: int) -> AsyncIterator[Bed]:
             undo.callback(rings[-1].close)
         host = Host()
         undo.callback(host.close)
-        backend = XdpBackend(_config(rings[:2], labels, prefixes), host)
+        backend = XdpBackend(_config(rings[:2], labels), host)
         await backend.start()
         undo.push_async_callback(backend.stop, keep_forwarding=True)  # it goes with the namespace
         yield Bed(space, rings, backend)
 
 
-def _config(rings: Iterable[Ring], labels: int, prefixes: int) -> RouterConfig:
+def _config(rings: Iterable[Ring], labels: int) -> RouterConfig:
     return RouterConfig.model_validate(
         {
             "router_id": "203.0.113.1",
             "interface": [{"name": ring.inward} for ring in rings],
-            "labels": {"last": max(FIRST_OF_MANY + labels, 10_000)},
-            "forwarding": {"prefixes": prefixes + 1, "punt_rate": 1, "xdp_mode": "native"},
+            "labels": {"last": max(FIRST_OF_MANY + labels, LabelsConfig().last)},
+            "forwarding": {"punt_rate": 1, "xdp_mode": "native"},
         }
     )
 

@@ -66,7 +66,7 @@ async def run(options: Options) -> tuple[list[Row], list[Result]]:
     prefixes = options.prefixes * ("many_prefixes" in options.cases)
     wanted = {*options.cases, *(("floor", _CONTROL) if _PUSHES & {*options.cases} else ())}
     progress("Building the rings and filling the tables")
-    async with beds.bed(labels, prefixes) as bed:
+    async with beds.bed(labels) as bed:
         cases = {
             name: settings for name, settings in _cases(bed, labels, prefixes) if name in wanted
         }

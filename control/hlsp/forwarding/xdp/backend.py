@@ -164,6 +164,7 @@ class XdpBackend:
     def _write(self, changes: Changes) -> None:
         """What is new comes first, so that whatever replaces a thing is there before it goes."""
         fib = self._fib
+        fib.tidy()
         for link, resolved in changes.links.items():
             if resolved is not None:
                 fib.next_hops.set_link(link, resolved)

@@ -107,6 +107,9 @@ class Fib:
         if self._exceptions.pop(prefix, None) is not None:
             self._publish(prefix)
 
+    def tidy(self) -> None:
+        self._slots.tidy()
+
     def mtu(self, prefix: Prefix) -> int:
         """The largest IP packet that the entry can take, or 0 if that is not known."""
         return self._slots.mtu(self._pooled[prefix])

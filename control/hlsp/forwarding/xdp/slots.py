@@ -139,7 +139,6 @@ class Slots:
             left_over &= ~code_points
         paths: list[Path] = []
         group = next(self._group_ids)
-        self.tidy()
         try:
             for nhlfe, code_points in zip(nhlfes, asked, strict=True):
                 selective = bool(code_points)
