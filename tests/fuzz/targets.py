@@ -32,6 +32,7 @@ from hlsp.te import lsa
 from hlsp.te.database import TeLink
 from hlsp.udp import UdpPacket, decode_ip
 from tests.decode import writing
+from tests.ldp import fuzzing as ldp_fuzzing
 from tests.oam import routers
 from tests.oam.samples import ECHOES
 from tests.rsvp.wire import samples as rsvp_samples
@@ -230,6 +231,7 @@ def capture_seeds():
 TARGETS = {
     "rsvp": Target(read_rsvp, rsvp_seeds),
     "ldp": Target(read_ldp, ldp_seeds),
+    "ldp-speaker": Target(ldp_fuzzing.run, ldp_fuzzing.seeds),
     "lsp-ping": Target(read_echo, echo_seeds),
     "capture": Target(read_capture, capture_seeds),
     "lsa": Target(read_lsa, lsa_seeds),

@@ -109,6 +109,15 @@ def test_a_label_is_not_used_over_an_interface_that_has_no_adjacency_with_its_pe
     assert not rig.lfib.ftn
 
 
+def test_a_neighbour_on_an_unnumbered_link_is_the_egress_for_its_own_address():
+    rig, down, up = chain()
+    fec = str(down.transport)
+    rig.route(fec, Route(RouteKind.CONNECTED, interface="e0"))
+    assert not up.labels
+    down.send(AddressMessage(4, (down.transport,)), LabelMapping((P(fec),), 3))
+    assert rig.swaps(fec) == {Neighbor("e0", down.transport): ()}
+
+
 def test_the_label_follows_a_next_hop_address_from_one_peer_to_another():
     rig = Rig()
     first, second = rig.peer(20), rig.peer(21)

@@ -50,6 +50,10 @@ def sessions(router):
     return [peer for peer in router.show("ldp neighbors") if peer["state"] == "operational"]
 
 
+def is_recovering(router):
+    return router.show("status")["services"]["restart"]["recovering"]
+
+
 def echo_stacks(lab, source, target, *hops, version=4):
     """The labels beneath which a ping, or its answer, crosses each hop, written "FROM-TO"."""
     taps = [lab.tap(hop) for hop in hops]

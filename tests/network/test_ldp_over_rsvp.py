@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.network.ldp import binding, echo_stacks, local_label
+from tests.network.ldp import binding, echo_stacks, is_recovering, local_label
 
 pytestmark = [pytest.mark.root, pytest.mark.needs("bcc")]
 
@@ -54,9 +54,10 @@ def test_the_ldp_label_is_nested_in_an_lsp_that_is_itself_nested(lab):
 def test_restarting_either_end_of_the_link_loses_no_packet(lab):
     wait_for_nesting(lab)
     with lab.tap("A-P1") as tap, lab.stream("PE1", "PE2") as stream:
-        for router in (lab["A"], lab["C"]):
-            router.restart()
-            lab.wait(lambda r=router: not r.show("status")["services"]["restart"]["recovering"])
+        for name in "AC":
+            lab[name].restart()
+            wait_for_nesting(lab)
+        lab.wait(lambda: not any(is_recovering(lab[name]) for name in "AC"), "the recovery")
         stream.flow()
     assert stream.lost == 0
     [stack] = {frame.labels for frame in tap.frames("A", b"hlsp stream")}
@@ -81,8 +82,7 @@ def test_routes_through_an_lsps_interface_are_labelled_at_both_ends(labs):
         lab.exec(name, "ip", "route", "replace", fec, "dev", port)
         lab.wait(lambda name=name, fec=fec: rides_in(lab[name], fec), "LDP to use the link")
     stacks = echo_stacks(lab, "203.0.113.1", "203.0.113.3", "A-P", "P-C", "C-P", "P-A")
-    assert [stack[-1:] for stack in stacks] == [(0,)] * 4
-    assert [len(stack) for stack in stacks] == [2, 1, 2, 1]
+    assert [stack[1:] for stack in stacks] == [(0,)] * 4
 
 
 def interface_of_the_link(lab, name):

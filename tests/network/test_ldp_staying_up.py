@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from tests.network.ldp import binding, echo_stacks, local_label, sessions
+from tests.network.ldp import binding, echo_stacks, is_recovering, local_label, sessions
 
 pytestmark = [pytest.mark.root, pytest.mark.needs("bcc")]
 
@@ -45,7 +45,7 @@ def is_connected(router):
 def wait_until_whole(lab):
     def settled(router):
         return (
-            not router.show("status")["services"]["restart"]["recovering"]
+            not is_recovering(router)
             and is_connected(router)
             and all(peer["end_of_lib"] and not peer["restart"] for peer in sessions(router))
             and binding(router, SERVICE).get("in_use")

@@ -26,12 +26,13 @@ from hlsp.mpls.entries import Entry, Nhlfe, Owner
 from hlsp.mpls.lfib import LfibError
 from hlsp.mpls.stack import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from hlsp.net import Address, Prefix
-from hlsp.routing import RouteChanges, RouteKind
+from hlsp.routing import Route, RouteChanges, RouteKind
 
 log = logging.getLogger(__name__)
 
 RETRY_INTERVAL = 5.0  # for FECs that found no label or no room
 
+_CONNECTED = RouteKind.CONNECTED
 _EXPLICIT_NULLS = {4: IPV4_EXPLICIT_NULL, 6: IPV6_EXPLICIT_NULL}
 
 
@@ -123,7 +124,12 @@ class Bindings:
             return None
         if self._shortcuts:
             via = self._shortcuts.get(prefix, via)
-        return None if via is None else (prefix, self.next_hops.of(via))
+        if via is None:
+            return None
+        ways = self.next_hops.of(via)
+        if ways.kind is _CONNECTED and isinstance(via, Route):
+            ways = self.next_hops.on_link(prefix, via)
+        return prefix, ways
 
     def role(self, fec: Prefix, match: tuple[Prefix, Ways] | None) -> Role:
         """What is left to do with a FEC for which no next hop has given a label."""

@@ -10,7 +10,7 @@ from msgspec import Struct
 from hlsp.ldp.remote import Remote
 from hlsp.ldp.wire.tlv import LdpId
 from hlsp.mpls.entries import Link, Neighbor, Owner, Tunnel
-from hlsp.net import Address, Prefix
+from hlsp.net import ADDRESS_BITS, Address, Prefix
 from hlsp.routing import Route, RouteKind
 
 _MOST_REMEMBERED = 1 << 14
@@ -65,6 +65,12 @@ class NextHops:
                 self.forget()
             ways = self._known[via] = self._find(via)
         return ways
+
+    def on_link(self, prefix: Prefix, route: Route) -> Ways:
+        """On an unnumbered link, a host route with no gateway is the way to the neighbour."""
+        if route.interface in self._enabled and prefix.length == ADDRESS_BITS[prefix.version]:
+            route = Route(next_hops=route.toward(prefix.address))
+        return self.of(route)
 
     def _find(self, via: Via) -> Ways:
         hops: list[Neighbor | LspLink]

@@ -73,7 +73,7 @@ class Restart:
             remembered = {Prefix(*fec): label for label, *fec in saved.labels if label in left}
             self._bindings.local.remembered = remembered
             log.info(
-                "restarting: %d labels are held for %d peers", len(remembered), len(saved.peers)
+                "restarting: labels held %d, peers awaited %d", len(remembered), len(saved.peers)
             )
         else:
             log.info("restarting with no saved labels: the old ones are held beside the new")
