@@ -121,7 +121,7 @@ def test_commands_and_options_that_are_mentioned_exist(page):
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", prose(page)):
         target = page.parent / file if file else page
-        assert target.exists()
+        assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.+)", prose(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
@@ -140,6 +140,17 @@ def test_a_python_block_runs_beside_a_daemon(block, labs):
         }
     )
     assert lab.exec("A", sys.executable, "-", stdin=block).returncode == 0
+
+
+def test_the_errors_that_the_manual_shows_are_the_real_ones():
+    tables = {
+        "router_id": "192.0.2.1",
+        "interface": [{"name": "e0", "bandwith": "1G"}],
+        "static": [{"in_label": 100}, {"in_label": 101, "out_labels": [200]}],
+    }
+    with pytest.raises(ConfigError) as error:
+        validate(tables, RouterConfig, "pe1.toml")
+    assert f"```text\n{error.value}\n```" in (ROOT / "docs/configuration.md").read_text()
 
 
 def keys(kind, path=()):

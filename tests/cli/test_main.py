@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 import pytest
 
+from hlsp.cli.commands import COMMANDS
 from hlsp.cli.output import print_table
 
 
@@ -38,6 +39,11 @@ def test_show_status_imports_nothing_heavy(tmp_path):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "hlsp.client" in imported
     assert not imported & {"asyncio", "msgspec", "pydantic", "pyroute2", "rich", "typer"}
+
+
+def test_help_lists_every_command():
+    listed = hlsp("--help").stdout.partition("Commands:\n")[2].splitlines()
+    assert [line.split()[0] for line in listed] == list(COMMANDS)
 
 
 def test_a_misspelt_command_suggests_the_right_one():

@@ -1,6 +1,8 @@
 """`hlsp ping` and `hlsp trace` along LDP LSPs, through real daemons and the XDP program."""
 
 import json
+import re
+from pathlib import Path
 
 import pytest
 
@@ -68,6 +70,16 @@ def test_a_trace_locates_an_entry_that_was_broken(lab, swap_to):
         differences = lab["C"].client.call("verify")
     assert (status, result["fault"]["router"]) == (1, str(lab.address("C")))
     assert [each["entry"] for each in differences] == [f"label {label(lab, 'C')}"]
+
+
+def test_a_trace_prints_what_the_manual_shows(lab):
+    def shape(text):
+        return re.sub(r" +[\d.]+ ms|\(\d{5}\)", "_", text)
+
+    with broken(lab, "C", label(lab, "C"), 999):
+        printed = lab.exec("A", "hlsp", "trace", lab.address("E"), "-W30", check=False).stdout
+    page = (Path(__file__).parents[2] / "docs/oam.md").read_text()
+    assert f"$ hlsp trace {lab.address('E')}\n{shape(printed)}```" in shape(page)
 
 
 @pytest.mark.parametrize(

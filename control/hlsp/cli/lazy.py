@@ -3,7 +3,6 @@
 from collections import UserDict
 from collections.abc import Mapping
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import typer
@@ -33,8 +32,7 @@ def lazy_group(commands: Mapping[str, str]) -> type[TyperGroup]:
     class LazyGroup(TyperGroup):
         def __init__(self, **settings: Any) -> None:
             super().__init__(**settings)
-            landed = {name: at for name, at in commands.items() if find_spec(at.partition(":")[0])}
-            self.commands = _Commands({**self.commands, **landed})
+            self.commands = _Commands({**self.commands, **commands})
 
         def list_commands(self, ctx: Any) -> list[str]:
             return list(self.commands)

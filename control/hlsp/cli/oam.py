@@ -154,9 +154,7 @@ def _blame(before: str | None, hop: Item) -> tuple[str | None, str]:
         return before, f"{where}: the LSP breaks there, or the replies have no way back"
     received = hop["received"]
     if sent and received is not None and (hop["strayed"] or received != hop["expected"]["labels"]):
-        return (
-            before,
-            f"the LSP breaks after {before}: {sent}, but {hop['from']} got {_stack(received)}",
-        )
+        got = f"{hop['from']} got {_stack(received)}"
+        return before, f"the LSP breaks at {before}, which should send {_expected(hop)}; {got}"
     labels = "" if received is None else f", which got {_stack(received)}"
     return hop["from"], f"the LSP breaks at {hop['from']}{labels}: {hop['status']}"
