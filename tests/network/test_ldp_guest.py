@@ -18,7 +18,14 @@ TOPOLOGY = {
 
 
 def test_traffic_crosses_an_lsp_of_hlsp_and_frr_and_outlives_a_daemon(labs):
-    lab = labs(TOPOLOGY)
+    lab = labs(TOPOLOGY, start=False)
+    lab.namespace("F").sysctl(  # which FRR leaves to its operator
+        {"mpls/platform_labels": 1000, "mpls/conf/to-A/input": 1, "mpls/conf/to-B/input": 1}
+    )
+    for router in lab.routers.values():
+        router.launch()
+    for router in lab.routers.values():
+        router.wait_ready()
     wait_for_lsp(lab, "A", "C")
     wait_for_lsp(lab, "C", "A")
     a, c = lab.address("A"), lab.address("C")
