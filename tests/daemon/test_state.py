@@ -5,7 +5,6 @@ from ipaddress import IPv4Address
 import pytest
 from msgspec import Struct
 
-from hlsp.daemon import state
 from hlsp.daemon.state import StateDirectory
 from hlsp.errors import HlspError
 
@@ -83,7 +82,7 @@ def test_a_burst_of_changes_is_saved_once_and_before_the_daemon_ends(directory):
 
 
 def test_a_directory_belongs_to_one_daemon_at_a_time(directory, monkeypatch):
-    monkeypatch.setattr(state, "LOCK_WAIT", 0)
+    monkeypatch.setattr("hlsp.daemon.locks.WAIT", 0)
     with pytest.raises(HlspError, match=r"another daemon \(process \d+\) is using it"):
         StateDirectory(directory.path)
     directory.close()

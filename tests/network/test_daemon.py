@@ -170,6 +170,25 @@ def test_a_second_daemon_is_turned_away(lab):
     assert labels(lab["B"]).keys() == {100}
 
 
+def test_a_second_daemon_with_files_of_its_own_is_turned_away_too(lab, tmp_path):
+    file = tmp_path / "other.toml"
+    file.write_text(f'router_id = "{lab.address("B")}"\nsocket = "s"\nstate_dir = "state"\n')
+    second = hlsp(lab, "B", "run", "-c", file)
+    assert second.returncode == 1
+    assert f"(process {lab['B'].pid}) runs in this network namespace" in second.stderr
+    assert lab["B"].client.call("verify") == []
+
+
+def test_another_user_cannot_keep_the_daemon_from_starting(lab):
+    lab["C"].stop()
+    nobody = ("setpriv", "--reuid=65534", "flock", "/proc/self/ns/net", "-c", "echo; cat")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(lab.namespace("C").command(*nobody), **pipes) as holder:
+        assert holder.stdout.readline() == b"\n"
+        lab["C"].start()
+    assert labels(lab["C"]).keys() == {200, 201}
+
+
 def test_a_static_entry_follows_its_link(lab):
     lab.cut("B-C")
     lab.wait(lambda: not labels(lab["B"]))

@@ -21,6 +21,7 @@ from hlsp.daemon.configuration import Configuration, Table
 from hlsp.daemon.context import Context
 from hlsp.daemon.control import ControlSocket
 from hlsp.daemon.ldp import LdpService
+from hlsp.daemon.locks import lock_network
 from hlsp.daemon.metrics import MetricsService
 from hlsp.daemon.oam import OamService
 from hlsp.daemon.recovery import RecoveryService
@@ -119,6 +120,7 @@ class Daemon:
         file = self._configuration.file
         state = StateDirectory(file.state_dir)
         undo.callback(state.close)
+        undo.callback(os.close, lock_network())
         self._control = ControlSocket(file.socket)
         undo.callback(self._control.stop_listening)
         self._control.admit(file.control.group)

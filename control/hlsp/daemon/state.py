@@ -1,7 +1,6 @@
 """What outlives the daemon: one versioned JSON file for each service, replaced atomically."""
 
 import asyncio
-import fcntl
 import logging
 import os
 import time
@@ -12,11 +11,11 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
+from hlsp.daemon.locks import lock_file
 from hlsp.errors import HlspError
 
 log = logging.getLogger(__name__)
 
-LOCK_WAIT = 2.0  # a daemon that has just been killed takes a moment to let go
 SAVE_DELAY = 0.05
 SAVE_SHARE = 0.1  # of the daemon's time, at most, goes to saving a large state that keeps changing
 
@@ -110,7 +109,7 @@ class StateDirectory:
         self.path = path
         try:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = _lock(path / "lock")
+            self._lock = lock_file(path / "lock")
         except OSError as error:
             raise HlspError(f"state_dir: {path}: {error.strerror or error}") from None
         self._files: list[SavedState[Any]] = []
@@ -127,19 +126,3 @@ class StateDirectory:
         for saved in self._files:
             saved.flush()
         os.close(self._lock)
-
-
-def _lock(path: Path) -> int:
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-    deadline = time.monotonic() + LOCK_WAIT
-    while True:
-        with suppress(BlockingIOError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            os.ftruncate(descriptor, 0)
-            os.write(descriptor, b"%d\n" % os.getpid())
-            return descriptor
-        if time.monotonic() > deadline:
-            holder = os.read(descriptor, 16).decode(errors="replace").strip()
-            os.close(descriptor)
-            raise OSError(f"another daemon (process {holder}) is using it")
-        time.sleep(0.02)
