@@ -133,3 +133,16 @@ def test_a_driver_with_no_native_xdp_forwards_in_generic_mode(lab):
     assert "br0 has no native XDP" in b.log
     lab.wait_for_ping("H1", "H2")
     assert lab.tcp("H1", "H2") > 0
+
+
+@pytest.mark.needs("frr")
+def test_an_lsp_that_is_an_interface_outlives_the_daemon_at_either_end(labs):
+    lab = labs("routing-adjacency", fork=True)
+    lab.wait_for_ping("site1", "site2")
+    with lab.stream("site1", "site2") as there, lab.stream("site2", "site1") as back:
+        for name in ("A", "B"):
+            there.flow()
+            lab[name].restart()
+            lab.wait_for_lsps()
+        there.flow()
+    assert (there.lost, back.lost) == (0, 0)

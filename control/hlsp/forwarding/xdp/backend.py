@@ -18,17 +18,18 @@ from hlsp.forwarding.xdp import steering
 from hlsp.forwarding.xdp.adjacencies import Adjacencies
 from hlsp.forwarding.xdp.attachments import our_program, port_slots
 from hlsp.forwarding.xdp.contents import Contents
-from hlsp.forwarding.xdp.fib import Fib, behind_port
+from hlsp.forwarding.xdp.fib import Fib
 from hlsp.forwarding.xdp.forwarder import Forwarder, LayoutError
 from hlsp.forwarding.xdp.next_hops import Adjacency
 from hlsp.forwarding.xdp.pairs import LOCAL, LOCAL_BACK, LOCAL_MTU
 from hlsp.forwarding.xdp.pool import TableFullError
+from hlsp.forwarding.xdp.ports import Ports
 from hlsp.forwarding.xdp.prefixes import Prefixes
 from hlsp.forwarding.xdp.punts import Punts
 from hlsp.forwarding.xdp.refusals import Refusals
 from hlsp.forwarding.xdp.wiring import Wiring, check_listed
 from hlsp.host.machine import Host
-from hlsp.mpls.entries import Changes, Link, Neighbor, Nhlfe, Port, Resolved, Tables
+from hlsp.mpls.entries import Changes, Link, Neighbor, Nhlfe, Resolved, Tables
 from hlsp.net import Interface
 
 log = logging.getLogger(__name__)
@@ -42,10 +43,7 @@ class XdpBackend:
         self._host = host
         self._interfaces = host.interfaces
         self._refusals = Refusals()
-        self._ports: dict[str, Port] = {}
-        self._adopted_ports: dict[str, Port] = {}
-        self._changed_ports: set[str] = set()
-        self._is_wiring = False
+        self._adopted: Tables | None = None  # until the LFIB has handed them back
         self._following: asyncio.Handle | None = None
         self._retrying: asyncio.Handle | None = None
 
@@ -60,6 +58,7 @@ class XdpBackend:
         self._wiring = Wiring(self.forwarder, relay, self._interfaces, mode)
         self._adjacencies = Adjacencies(self.forwarder, self._host, self._set_adjacency)
         self._fib = Fib(self.forwarder, self._adjacencies.hold, self._adjacencies.release)
+        self._ports = Ports(self._fib, self._wiring, self._refusals)
         self._steering = steering.Steering()
         self._prefixes = Prefixes(
             self._fib, self._steering, self._host.routes.table, self._refusals
@@ -83,9 +82,12 @@ class XdpBackend:
         self._follow_interfaces()
 
     def apply(self, changes: Changes) -> None:
+        if self._adopted is not None:
+            changes, self._adopted = _beyond(changes, self._adopted), None
         self._refusals.supersede(changes)
         self._write(changes)
-        self._wire_ports()
+        if self._ports.wire():
+            self._adjacencies.refresh()
 
     def read(self) -> Tables:
         return self._read(self.forwarder, self._contents(self.forwarder))[0]
@@ -126,8 +128,8 @@ class XdpBackend:
         left = Tables() if old is None else self._copy(old)
         self._wiring.set_local()
         self._wiring.set_listed(self._listed)
-        self._changed_ports.update(self._wiring.pairs.ports())
-        self._wire_ports()
+        self._ports.doubt(self._wiring.pairs.ports())
+        self._ports.wire()
         self._wiring.detach_unused()
         self._steering.routes |= dict.fromkeys(steering.installed())
         self._follow_interfaces()
@@ -141,7 +143,7 @@ class XdpBackend:
         self._write(Changes(links, dict(left.ports), dict(left.labels), dict(left.prefixes)))
         for name, nhlfe in ways_in.items():
             self._fib.set_port(name, nhlfe)
-        self._adopted_ports = dict(left.ports)
+        self._adopted = left
         for key, traffic in contents.traffic():
             self._fib.set_traffic(key, traffic)
         self.forwarder.inherit_outcomes(old)
@@ -168,7 +170,7 @@ class XdpBackend:
         for link, resolved in changes.links.items():
             if resolved is not None:
                 fib.next_hops.set_link(link, resolved)
-        self._write_ports(changes)
+        self._ports.write(changes.ports, changes.links)
         for label, entry in changes.labels.items():
             try:
                 if entry is None:
@@ -190,43 +192,6 @@ class XdpBackend:
     def _retry(self) -> None:
         self._retrying = None
         self._write(self._refusals.take())
-
-    def _write_ports(self, changes: Changes) -> None:
-        for name, port in changes.ports.items():
-            if port is not None and port is self._adopted_ports.get(name):
-                continue  # only its slot knows its labels, and that carries on as it is
-            delivery = behind_port(name)
-            self._fib.next_hops.set_link(delivery, Resolved(delivery) if port else None)
-            self._changed_ports.add(name)
-            if port is None:
-                self._ports.pop(name, None)
-                continue
-            self._ports[name] = port
-            try:
-                self._fib.set_port(name, Nhlfe((), port.link) if port.link else None)
-            except TableFullError as error:
-                self._refusals.complain(f"port {name}", error)
-        if changes.links:
-            self._changed_ports.update(n for n, p in self._ports.items() if p.link in changes.links)
-
-    def _wire_ports(self) -> None:
-        """Making an interface is news to every service, and any of them may commit meanwhile."""
-        if self._is_wiring:
-            return
-        self._is_wiring = True
-        try:
-            while self._changed_ports:
-                name = self._changed_ports.pop()
-                if (port := self._ports.get(name)) is None:
-                    self._wiring.remove_port(name)
-                    self._fib.remove(name)
-                else:
-                    carrier = self._fib.next_hops.resolves(port.link)
-                    self._wiring.set_port(name, port, self._fib.slot(name), carrier=carrier)
-                if not self._changed_ports:
-                    self._adjacencies.refresh()
-        finally:
-            self._is_wiring = False
 
     def _set_adjacency(self, neighbor: Neighbor, adjacency: Adjacency) -> None:
         self._fib.next_hops.set_adjacency(neighbor, adjacency)
@@ -250,8 +215,8 @@ class XdpBackend:
             self._following.cancel()
         self._following = None
         self._wiring.follow_interfaces()
-        self._changed_ports.update(self._ports)
-        self._wire_ports()
+        self._ports.doubt()
+        self._ports.wire()
         self._adjacencies.refresh()
         sysctl.route_ipv6(self._interfaces, self._listed)
         local = self._interfaces.get(LOCAL)
@@ -259,3 +224,21 @@ class XdpBackend:
         if local is not None and self._steering.aim(local.index, sources):
             self._prefixes.steer_again()
             rules.set_rules(present=True)
+
+
+def _beyond(changes: Changes, adopted: Tables) -> Changes:
+    """Without what is written already. Writing an adopted port again would lose its labels."""
+    return Changes(
+        changes.links,
+        {
+            name: new
+            for name, new in changes.ports.items()
+            if _is_news(new, adopted.ports.get(name))
+        },
+        {n: new for n, new in changes.labels.items() if _is_news(new, adopted.labels.get(n))},
+        {p: new for p, new in changes.prefixes.items() if _is_news(new, adopted.prefixes.get(p))},
+    )
+
+
+def _is_news(new: object, adopted: object) -> bool:
+    return new is None or new is not adopted
