@@ -52,3 +52,17 @@ def test_ospf_runs_across_an_lsp_and_its_routes_carry_traffic(labs, identifier, 
     lab.wait(lambda: not route(lab, "A", "site2"), "OSPF to lose the route with the LSP")
     lab.repair("P-B")
     lab.wait_for_ping("site1", "site2")
+
+
+def test_an_lsp_that_follows_the_ip_routes_stays_up_when_they_come_to_lead_across_it(labs):
+    routes = [{"at": end, "to": "198.18.0.0/24", "via": "P"} for end in "AB"]
+    routes += [{"at": "P", "to": end, "via": end} for end in "AB"]
+    loopbacks = "interface lo\n ip ospf area 0\nexit"
+    lab = labs("routing-adjacency", start=False, fork=True, ted=False, route=routes, frr=loopbacks)
+    del lab["A"].config["lsp"][0]["path"]
+    lab.start()
+    lab.wait(lambda: ("ospf", "hl-AB") in route(lab, "A", "B"), "a route to B across the LSP")
+    with lab.stream("site1", "site2") as stream:
+        stream.flow(1000)
+    assert stream.lost == 0
+    assert "is down" not in lab["A"].log.partition('"AB" from 198.18.0.1 is up')[2]

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from hlsp.mpls.entries import Neighbor
 from hlsp.net import Address, Prefix
 from hlsp.rsvp.crossing import Way, across, along
 from hlsp.rsvp.failure import Failure, RefusalError
@@ -20,7 +21,7 @@ from hlsp.rsvp.links import Links, LspLink
 from hlsp.rsvp.node import Node
 from hlsp.rsvp.planning import Plan, Planner, address_of
 from hlsp.rsvp.request import Request, Route
-from hlsp.rsvp.wire import IfIndex, Ipv4Hop, Ipv6Hop, Problem, Subobject, UnnumberedHop
+from hlsp.rsvp.wire import Actions, IfIndex, Ipv4Hop, Ipv6Hop, Problem, Subobject, UnnumberedHop
 from hlsp.te.compute import NoPathError
 from hlsp.te.database import LinkKey
 
@@ -224,7 +225,10 @@ class Routing:
     def _by_ip(self, lsp: Lsp, request: Request, target: Address, onward: Route | None) -> Choices:
         self._routed[lsp] = None
         current = lsp.downstream.way.link if lsp.downstream and lsp.downstream.way else None
-        for neighbor in sorted(self._node.next_hops(target), key=lambda each: each != current):
+        neighbors = sorted(self._node.next_hops(target), key=lambda each: each != current)
+        if lsp.up and isinstance(current, Neighbor) and _is_adjacency(request):
+            neighbors.insert(0, current)  # the routes may now lead across this very LSP
+        for neighbor in neighbors:
             wire = self._links.wires.get(neighbor.interface)
             if wire is not None and isinstance(neighbor.address, IPv4Address):
                 yield partial(along, lsp, request, wire, neighbor.address, onward)
@@ -241,6 +245,10 @@ def _first(choices: Choices, otherwise: RefusalError) -> Way:
         except RefusalError as refusal:
             refusals.append(refusal)
     raise refusals[0] if refusals else otherwise
+
+
+def _is_adjacency(request: Request) -> bool:
+    return any(link.actions and Actions.ROUTING_ADJACENCY in link.actions for link in request.links)
 
 
 def _is_loose(hop: Subobject) -> bool:
