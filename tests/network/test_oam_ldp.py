@@ -115,3 +115,23 @@ def test_a_responder_that_is_switched_off_is_passed_over(lab):
     lab["C"].reload()
     assert status == 0
     assert (result["hops"][1]["from"], result["hops"][-1]["from"]) == (None, str(lab.address("E")))
+
+
+def test_a_trace_follows_an_ldp_fec_into_nested_rsvp_lsps_and_finds_a_fault_there(labs):
+    lab = labs("ldp-over-rsvp", fork=True)
+    fec = str(lab.address("PE2"))
+    lab.wait(lambda: lab["A"].show("lfib", prefix=fec, owner="ldp-over-rsvp"))
+
+    def whole():
+        result = json.loads(lab.exec("PE1", *command, check=False).stdout or "{}")
+        return result if result.get("reached") else None
+
+    command = "hlsp", "trace", fec, "--json", "-W5"
+    hops = lab.wait(whole)["hops"]
+    assert [(hop["from"], len(hop["received"]), hop["strayed"]) for hop in hops] == [
+        (str(lab.address(name)), depth, False)
+        for name, depth in {"A": 1, "P1": 3, "B": 2, "P2": 2, "C": 1, "PE2": 0}.items()
+    ]
+    with broken(lab, "P1", hops[1]["received"][0], 999):
+        result = json.loads(lab.exec("PE1", *command, check=False).stdout)
+    assert result["fault"]["router"] == str(lab.address("P1"))

@@ -38,7 +38,7 @@ lsp = [
 [config]
 restart.hold = 8
 rsvp = { egress_label = "real", hello_interval = 0.5, refresh_interval = 2, recovery_time = 4 }
-ldp = { hello_hold_time = 3, ttl_security = false, graceful_restart.recovery_time = 4 }
+ldp = { hello_hold_time = 3, graceful_restart.recovery_time = 4 }
 
 [config.link_policy]
 accept_from = ["198.18.0.0/24"]
