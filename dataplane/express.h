@@ -34,19 +34,8 @@ INLINE bool has_express_size(struct express *x)
 /* Whether the entry's next hop takes its label and `size` bytes beneath that. */
 INLINE bool find_rewrite(struct express *x, u64 entry, u64 size)
 {
-	u64 next_hop = ENTRY_NEXT_HOP(entry);
-
-	KEEP(next_hop);
-	if (unlikely(next_hop >= NEXT_HOPS || size > ENTRY_MTU(entry)))
-		return false;
-	u64 version = READ_ONCE(whole(next_hops)[next_hop]);
-
-	KEEP(version);
-	if (unlikely(version >= REWRITES))
-		return false;
-	x->rewrite = &whole(rewrites)[version];
-	KEEP(x->rewrite);
-	return likely(size < x->rewrite->express_limit);
+	x->rewrite = rewrite_at(version_of(entry));
+	return likely(size < x->rewrite->express_limit && size <= ENTRY_MTU(entry));
 }
 
 INLINE void write_macs(struct express *x)
@@ -93,31 +82,27 @@ INLINE u64 swapped(u64 lse, u64 entry)
 	return be32((u32)(ENTRY_LABEL(entry) << 12 | (lse & 0xfff) - 1));
 }
 
-/* Whether the label has a slot of its own, and TTL to go on. */
-INLINE bool read_label(u64 lse, u64 *label, u64 *entry)
+/* No entry, unless the label has a slot of its own and TTL to go on. */
+INLINE u64 express_entry(u64 lse)
 {
-	*label = LSE_LABEL(lse);
-	KEEP(*label);
-	if (unlikely(*label >= LABELS || !(lse & 0xfe)))
-		return false;
-	*entry = READ_ONCE(whole(entries)[*label]);
-	return true;
+	if (unlikely(!(lse & 0xfe)))
+		return ACTION_NONE;
+	return READ_ONCE(*element(entries, LSE_LABEL(lse), LABELS, NO_SLOT));
 }
 
 /* The top label is popped, and perhaps more, before one is swapped. */
-INLINE int express_pop(struct express *x, u64 lse, u64 label)
+INLINE int express_pop(struct express *x, u64 lse)
 {
 	__be32 *stack = x->frame + ETH_HLEN;
 	u64 popped = 0, entry = ACTION_POP;
 
 #pragma nounroll
 	while (entry == ACTION_POP && !(lse & LSE_BOTTOM) && popped < EXPRESS_DEPTH - 1) {
-		count_traffic(x->row, label, x->length);
+		count_traffic(x->row, LSE_LABEL(lse), x->length);
 		x->counted = ++popped;
 		u64 beneath = be32(stack[popped]);
 
-		if (!read_label(beneath, &label, &entry))
-			return GENERAL;
+		entry = express_entry(beneath);
 		lse = unlikely(SETTINGS->pipe) ? beneath : beneath & ~0xffULL | LSE_TTL(lse);
 	}
 	u64 size = x->length - ETH_HLEN - (popped + 1) * LSE_SIZE;
@@ -125,7 +110,7 @@ INLINE int express_pop(struct express *x, u64 lse, u64 label)
 	if (unlikely(!IS_SWAP(entry) || size < EXPRESS_SIZE - ETH_HLEN - LSE_SIZE) ||
 	    !find_rewrite(x, entry, size))
 		return GENERAL;
-	count_traffic(x->row, label, x->length);
+	count_traffic(x->row, LSE_LABEL(lse), x->length);
 	if (x->rewrite->depth == popped)
 		return express_send(x, swapped(lse, entry));
 	return express_grow(x, x->rewrite->depth - popped, swapped(lse, entry));
@@ -134,15 +119,15 @@ INLINE int express_pop(struct express *x, u64 lse, u64 label)
 INLINE int express_labels(struct express *x)
 {
 	__be32 *stack = x->frame + ETH_HLEN;
-	u64 lse = be32(stack[0]), label, entry;
+	u64 lse = be32(stack[0]), entry = express_entry(lse);
 
-	if (!read_label(lse, &label, &entry) || !(likely(lse & LSE_BOTTOM) || has_bottom(stack)))
+	if (unlikely(!(lse & LSE_BOTTOM)) && !has_bottom(stack))
 		return GENERAL;
 	if (unlikely(!IS_SWAP(entry)))
-		return entry == ACTION_POP ? express_pop(x, lse, label) : GENERAL;
+		return entry == ACTION_POP ? express_pop(x, lse) : GENERAL;
 	if (!find_rewrite(x, entry, x->length - ETH_HLEN - LSE_SIZE))
 		return GENERAL;
-	count_traffic(x->row, label, x->length);
+	count_traffic(x->row, LSE_LABEL(lse), x->length);
 	if (unlikely(x->rewrite->depth))
 		return express_grow(x, x->rewrite->depth, swapped(lse, entry));
 	stack[0] = swapped(lse, entry);
@@ -173,11 +158,7 @@ INLINE int express_ipv4(struct express *x)
 		     may_be_unfinished(x, ip, protocol, length)))
 		return GENERAL;
 	u64 slot = ipv4_slot(be32(READ_ONCE(ip->daddr)), EXPRESS_STEPS);
-
-	KEEP(slot);
-	if (slot >= SLOTS)
-		return GENERAL;
-	u64 entry = READ_ONCE(whole(entries)[slot]);
+	u64 entry = entry_in(slot);
 
 	if (!IS_SWAP(entry) || !find_rewrite(x, entry, x->length - ETH_HLEN))
 		return GENERAL;

@@ -103,7 +103,7 @@ INLINE enum outcome route(struct packet *p)
 		if (unlikely(p->expired) && !(datagram.slot & SLOT_OWN) && !datagram.is_rsvp)
 			return PUNT_TTL_EXPIRED;
 		if (ENTRY_ACTION(p->entry) == ACTION_PORT && !datagram.is_rsvp &&
-		    !(rewrite_of(p->entry) & UNUSABLE))
+		    !(version_of(p->entry) & UNUSABLE))
 			return SEND;
 	}
 	if (!was_labelled || SETTINGS->pipe || datagram.is_rsvp)

@@ -100,7 +100,7 @@ INLINE u64 choose_path(struct packet *p)
 #pragma nounroll
 	for (u32 n = 0; n < MAX_PATHS && n < group->count; n++) {
 		struct path *path = &group->paths[n];
-		u64 is_usable = opaque(~rewrite_of(path->entry) / UNUSABLE) & 1;
+		u64 is_usable = opaque(~version_of(path->entry) / UNUSABLE) & 1;
 		u64 is_meant = is_usable & path->code_points >> dscp;
 
 		usable |= is_usable << n;

@@ -63,6 +63,7 @@ INLINE void *bytes_at(struct packet *p, u64 offset, u32 size)
 	KEEP(offset);
 	void *start = (void *)(long)p->ctx->data + (offset & 0x1ff);
 
+	KEEP(start);
 	return likely(start + size <= (void *)(long)p->ctx->data_end) ? start : NULL;
 }
 

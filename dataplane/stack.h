@@ -143,11 +143,7 @@ INLINE enum outcome send(struct packet *p)
 	if (unlikely(ENTRY_ACTION(p->entry) == ACTION_GROUP))
 		p->entry = choose_path(p);
 	blur(p);
-	u64 version = rewrite_of(p->entry) & ~UNUSABLE;
-
-	if (unlikely(version >= REWRITES))
-		return DROP_LINK_DOWN;
-	struct rewrite *rewrite = &whole(rewrites)[version];
+	struct rewrite *rewrite = rewrite_at(version_of(p->entry) & ~UNUSABLE);
 	u64 pushed = opaque(rewrite->depth + !!(p->entry & ENTRY_HAS_LABEL));
 	enum outcome outcome = check_next_hop(p, rewrite, pushed);
 

@@ -23,8 +23,8 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
-/* Holds a value in one register as it is. Otherwise the compiler may check a bound on one form of
- * it and use another, which the verifier refuses; or work it out again at each use. */
+/* Holds a value in one register as it is, so that the compiler drops no mask from it that the
+ * verifier needs, and does not work it out again at each use. */
 #define KEEP(value) asm volatile("" : "+r"(value))
 #define READ_ONCE(place) (*(volatile typeof(place) *)&(place))
 #define WRITE_ONCE(place, value) (READ_ONCE(place) = (value))
@@ -158,6 +158,7 @@ struct rewrite {
 	u8 address[16];
 	u8 unused[17];
 } __attribute__((aligned(8)));
+_Static_assert(sizeof(struct rewrite) == 128, "element() shifts by the size");
 
 struct traffic {
 	u64 packets;
@@ -180,6 +181,19 @@ struct report {
 #define MOST_WHOLE_BYTES (1 << 29) /* the verifier's limit on a variable offset */
 #define TAG(name) (name[0] | name[1] << 8 | name[2] << 16 | name[3] << 24)
 #define whole(name) ((typeof(name.leaf) *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, TAG(#name)))
+
+/* &whole(name)[index], or element `otherwise` unless index < limit. In C, the compiler may check
+ * the bound on one copy of the index and use another, and older verifiers lose the connection. */
+#define element(name, index, limit, otherwise)                                                     \
+	({                                                                                         \
+		typeof(name.leaf) *_place = whole(name);                                           \
+		u64 _index = (index);                                                              \
+                                                                                                   \
+		asm("if %1 > %2 goto +1\ngoto +1\n%1 = %3\n%1 <<= %4\n%0 += %1"                    \
+		    : "+&r"(_place), "+&r"(_index)                                                 \
+		    : "i"((limit) - 1), "i"(otherwise), "i"(__builtin_ctz(sizeof(*_place))));      \
+		_place;                                                                            \
+	})
 
 WHOLE_ARRAY(settings, struct settings, 1);
 WHOLE_ARRAY(interfaces, struct interface, INTERFACES);
@@ -215,16 +229,19 @@ INLINE u64 opaque(u64 number)
 
 INLINE u64 entry_in(u64 slot)
 {
-	KEEP(slot);
-	return likely(slot < SLOTS) ? READ_ONCE(whole(entries)[slot]) : ACTION_NONE;
+	return READ_ONCE(*element(entries, slot, SLOTS, NO_SLOT));
 }
 
-INLINE u64 rewrite_of(u64 entry)
+/* The rewrite that is in force for the entry's next hop, perhaps with UNUSABLE. */
+INLINE u64 version_of(u64 entry)
 {
-	u64 next_hop = ENTRY_NEXT_HOP(entry);
+	return READ_ONCE(*element(next_hops, ENTRY_NEXT_HOP(entry), NEXT_HOPS, 0));
+}
 
-	KEEP(next_hop);
-	return likely(next_hop < NEXT_HOPS) ? READ_ONCE(whole(next_hops)[next_hop]) : UNUSABLE;
+/* Rewrite 0 is never written, and so is down. */
+INLINE struct rewrite *rewrite_at(u64 version)
+{
+	return element(rewrites, version, REWRITES, 0);
 }
 
 INLINE u64 traffic_row(void)
@@ -238,10 +255,7 @@ INLINE void count_traffic(u64 row, u64 slot, u64 length)
 	struct traffic *counted;
 
 	if ((u64)CPUS * SLOTS * sizeof(*counted) < MOST_WHOLE_BYTES) {
-		KEEP(place);
-		if (unlikely(place >= (u64)CPUS * SLOTS))
-			return;
-		counted = &whole(traffic)[place];
+		counted = element(traffic, place, CPUS * SLOTS, NO_SLOT);
 	} else {
 		u32 key = place;
 
