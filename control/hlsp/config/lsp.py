@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from ipaddress import IPv4Address
 from typing import Annotated, Literal, Self
 
@@ -40,9 +41,12 @@ class Hop(Struct, frozen=True):
 
     @classmethod
     def parse(cls, value: object) -> Hop:
-        if isinstance(value, Hop):
-            return value
-        match str(value).lower().split():
+        return value if isinstance(value, Hop) else cls._read(str(value))
+
+    @classmethod
+    @lru_cache(maxsize=4096)  # thousands of LSPs have the same few hops
+    def _read(cls, value: str) -> Hop:
+        match value.lower().split():
             case [place] | [place, "strict"]:
                 loose = False
             case [place, "loose"]:

@@ -101,6 +101,7 @@ class Wire(Channel):
         super().__init__(node)
         self.name = name
         self.addresses: tuple[IPv4Interface, ...] = ()
+        self._subnets: list[tuple[int, int, IPv4Address]] = []  # as numbers, which are quicker
 
     def update(self, config: InterfaceConfig | None, interface: Interface | None) -> None:
         traits, capacity, addresses = None, UNLIMITED, self.addresses
@@ -110,15 +111,17 @@ class Wire(Channel):
             if interface.up:
                 traits = Traits(interface.mtu, config.metric, config.colors)
         before, self.addresses = self.addresses, addresses
+        self._subnets = [(int(own), int(own.netmask), own.ip) for own in addresses]
         for own in set(before) - set(addresses):
             self._node.teds.default.set_interface(own.ip, None)
         self._change(traits, capacity, gravely=addresses != before)
 
     def facing(self, neighbor: Address) -> IPv4Address | None:
         """Our address on the subnet that we share with `neighbor`."""
-        for own in self.addresses:
-            if neighbor in own.network and neighbor != own.ip:
-                return own.ip
+        number = int(neighbor)
+        for ours, mask, address in self._subnets if neighbor.version == 4 else ():
+            if number != ours and number & mask == ours & mask:
+                return address
         return None
 
     def settle(self) -> None:

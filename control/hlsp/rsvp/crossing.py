@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from ipaddress import IPv4Address
 from typing import TYPE_CHECKING
 
@@ -17,13 +18,14 @@ from hlsp.rsvp.links import LspLink
 from hlsp.rsvp.planning import address_of, hop_of
 from hlsp.rsvp.request import Request, Route
 from hlsp.rsvp.traits import MIN_MTU, Traits
-from hlsp.rsvp.wire import IfId, Ipv4Hop, Problem, RsvpHop, Subobject
-from hlsp.te.database import PRIORITIES, LinkKey
+from hlsp.rsvp.wire import IfId, Ipv4Hop, Problem, RsvpHop, Subobject, UnnumberedHop
+from hlsp.te.database import PRIORITIES, Identifier, LinkKey
 
 if TYPE_CHECKING:
     from hlsp.rsvp.lsp import Lsp
 
-MAX_CHAIN = 16
+MAX_CHAIN = 16  # links that one error names as waiting for each other
+SHARED_ENDS = 1024  # the LSPs on one link share the objects that name it
 
 
 class Way(Struct, frozen=True, gc=False):
@@ -42,7 +44,8 @@ class Way(Struct, frozen=True, gc=False):
         """One that names this link, so that another path can avoid it."""
         if self.interface is not None:
             return RefusalError(problem, detail, self.hop.address)
-        end = getattr(self.name, "interface_id", None) or address_of(self.name) or 0
+        name = self.name
+        end = name.interface_id if isinstance(name, UnnumberedHop) else address_of(name) or 0
         return RefusalError(problem, detail, links=(if_id(LinkKey(self.hop.address, end)),))
 
 
@@ -52,8 +55,8 @@ def along(
     own = wire.facing(neighbor)
     if own is None or wire.traits is None:
         raise RefusalError(Problem.NO_ROUTE, f"interface {wire.name} is down", own)
-    link = Neighbor(wire.name, neighbor)
-    way = Way(wire, wire.traits, link, neighbor, wire.name, RsvpHop(own), Ipv4Hop(own), onward)
+    link, hop, name = _wire_ends(wire.name, own, neighbor)
+    way = Way(wire, wire.traits, link, neighbor, wire.name, hop, name, onward)
     _admit(lsp, request, way, f"interface {wire.name}", wire.traits.colors)
     return way
 
@@ -72,8 +75,7 @@ def across(lsp: Lsp, request: Request, link: LspLink, onward: Route | None) -> W
     if onward is not None and not (onward and address_of(onward[0]) == far):
         onward = (Ipv4Hop(far), *onward)  # the tail must find itself first (RFC 3209, 4.3.4.1)
     membership = link.members[carrier]
-    crossed = if_id(LinkKey(router_id, membership.component or membership.local_id))
-    hop, name = RsvpHop(router_id, 0, (crossed,)), hop_of(router_id, membership.local_id)
+    hop, name = _link_ends(router_id, membership.local_id, membership.component)
     way = Way(carrier, carrier.traits, carrier.tunnel, far, None, hop, name, onward)
     colors = carrier.traits.colors if membership.colors is None else membership.colors
     _admit(lsp, request, way, f"link {link}", colors)
@@ -108,6 +110,22 @@ def shortage(lsp: Lsp, request: Request, channel: Channel, name: str) -> tuple[P
         Problem.BANDWIDTH_UNAVAILABLE,
         f"{name} lacks {wanted} at priority {request.setup_priority}",
     )
+
+
+@lru_cache(maxsize=SHARED_ENDS)
+def _wire_ends(
+    interface: str, own: IPv4Address, neighbor: IPv4Address
+) -> tuple[Neighbor, RsvpHop, Subobject]:
+    return Neighbor(interface, neighbor), RsvpHop(own), Ipv4Hop(own)
+
+
+@lru_cache(maxsize=SHARED_ENDS)
+def _link_ends(
+    router_id: IPv4Address, link: Identifier, component: Identifier | None
+) -> tuple[RsvpHop, Subobject]:
+    """RSVP_HOP names the component, and a route the bundle (RFC 4201, 2.3.1)."""
+    crossed = if_id(LinkKey(router_id, component or link))
+    return RsvpHop(router_id, 0, (crossed,)), hop_of(router_id, link)
 
 
 def _place(lsp: Lsp, request: Request, link: LspLink) -> Carrier:

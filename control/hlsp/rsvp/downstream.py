@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
@@ -18,6 +19,7 @@ from hlsp.rsvp.peer import Peer
 from hlsp.rsvp.request import Grant, Request, extended
 from hlsp.rsvp.traits import recorded_risks
 from hlsp.rsvp.wire import (
+    Adspec,
     ErrorFlags,
     ErrorSpec,
     ExplicitRoute,
@@ -33,6 +35,9 @@ from hlsp.te.database import UNLIMITED
 
 if TYPE_CHECKING:
     from hlsp.rsvp.lsp import Lsp
+
+
+_composed = lru_cache(maxsize=256)(Adspec.composed)  # so that LSPs share one object
 
 
 class NextHop:
@@ -187,7 +192,7 @@ class NextHop:
             lsp.key.sender,
             request.tspec,
             *request.links,
-            request.adspec and request.adspec.composed(way.traits.mtu, rate),
+            request.adspec and _composed(request.adspec, way.traits.mtu, rate),
             extended(request.record, *recorded),
             recovery,
             upstream,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
@@ -14,12 +15,14 @@ from hlsp.rsvp.tails import End
 from hlsp.rsvp.traits import MIN_MTU, Traits, path_traits
 from hlsp.rsvp.wire import (
     STITCHING_BIT,
+    Adspec,
     AttributesSubobject,
     Flowspec,
     Ipv4Hop,
     LabelRequest,
     Problem,
     ReservationStyle,
+    SenderTspec,
     SessionFlags,
     Style,
 )
@@ -49,20 +52,17 @@ class Termination:
             raise RefusalError(Problem.UNSUPPORTED_L3PID)
         if request.wants_stitching and not request.links:
             raise RefusalError(Problem.STITCHING_UNSUPPORTED)
-        bucket = request.tspec.bucket
-        if request.adspec is not None and request.adspec.mtu >= MIN_MTU:
-            largest = bucket.max_packet_size if bucket.max_packet_size >= MIN_MTU else 1 << 31
-            bucket = replace(bucket, max_packet_size=min(largest, request.adspec.mtu))
+        flowspec = _flowspec(request.tspec, request.adspec)
         if request.links:
             back = self.lsp.upstream.exit(request).nhlfes[0] if request.two_way else None
-            traits = self._traits(request, bucket.max_packet_size)
+            traits = self._traits(request, flowspec.bucket.max_packet_size)
             self._end = self.lsp.lsr.tails.accept(self.lsp, self._end, request, traits, back)
         else:
             self._leave()
         style = _SHARED if request.has(SessionFlags.SE_STYLE) else _FIXED
         answers = self._end.answers if self._end else ()
         # The label is for the upstream side to choose.
-        self.grant = Grant(style, Flowspec(bucket), IMPLICIT_NULL, self._record(), answers)
+        self.grant = Grant(style, flowspec, IMPLICIT_NULL, self._record(), answers)
 
     def exit(self) -> Exit:
         return DELIVERY if self._end is None else self._end.carrier.exit()
@@ -92,3 +92,12 @@ class Termination:
         if self._end is not None:
             self.lsp.lsr.tails.leave(self.lsp)
             self._end = None
+
+
+@lru_cache(maxsize=256)
+def _flowspec(tspec: SenderTspec, adspec: Adspec | None) -> Flowspec:
+    """Its largest packet takes the path's MTU back to the ingress (RFC 2210, 2.3.2)."""
+    bucket = tspec.bucket
+    if adspec is None or adspec.mtu < MIN_MTU or MIN_MTU <= bucket.max_packet_size <= adspec.mtu:
+        return Flowspec(bucket)
+    return Flowspec(replace(bucket, max_packet_size=adspec.mtu))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from ipaddress import IPv4Address
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,7 @@ from hlsp.rsvp.failure import Failure, RefusalError
 from hlsp.rsvp.identity import LspKey, Title
 from hlsp.rsvp.lsp import Lsp
 from hlsp.rsvp.planning import NO_WISHES, Wishes, hop_of
-from hlsp.rsvp.request import RISK_COLLECTION_BIT, Grant, Request
+from hlsp.rsvp.request import RISK_COLLECTION_BIT, Grant, Request, Route
 from hlsp.rsvp.traits import MIN_MTU, Traits, own_risk, path_traits
 from hlsp.rsvp.wire import (
     STITCHING_BIT,
@@ -26,6 +27,7 @@ from hlsp.rsvp.wire import (
     Affinities,
     AttributesSubobject,
     GeneralizedLabelRequest,
+    Ipv6Hop,
     LabelRequest,
     LspAttributes,
     Problem,
@@ -43,6 +45,9 @@ if TYPE_CHECKING:
 
 LARGEST_PACKET = 65535  # so that the path alone decides the MTU
 FIRST_REST, LONGEST_REST = 2.0, 120.0  # after a Resv that it had to refuse
+
+
+_NO_HOPS = Adspec()
 
 
 class Intent(Struct, frozen=True):
@@ -71,11 +76,11 @@ class Intent(Struct, frozen=True):
         request = Request(
             title,
             GeneralizedLabelRequest() if config.two_way else LabelRequest(),
-            SenderTspec(TokenBucket.of(config.bandwidth, LARGEST_PACKET)),
+            _tspec(config.bandwidth),
             attribute,
-            None if config.hop_by_hop else tuple(map(subobject_of, config.path)),
+            None if config.hop_by_hop else _route(config.path),
             (),
-            Adspec(),
+            _NO_HOPS,
             tuple(policy.forward_object(router_id, link) for link in links),
             0 if config.two_way else None,  # each hop chooses its own
             (LspAttributes.of(*bits),) if bits else (),
@@ -97,9 +102,20 @@ def _constraints(config: LspConfig) -> Constraints:
     )
 
 
-def subobject_of(hop: Hop) -> Subobject:
-    router = hop.address if isinstance(hop.address, IPv4Address) else IPv4Address(0)
-    return replace(hop_of(router, hop.link or hop.address), loose=hop.loose)
+@lru_cache(maxsize=256)
+def _tspec(bandwidth: int) -> SenderTspec:
+    return SenderTspec(TokenBucket.of(bandwidth, LARGEST_PACKET))
+
+
+@lru_cache(maxsize=256)
+def _route(path: tuple[Hop, ...]) -> Route:
+    return tuple(replace(_subobject(hop), loose=hop.loose) for hop in path)
+
+
+def _subobject(hop: Hop) -> Subobject:
+    if isinstance(hop.address, IPv4Address):
+        return hop_of(hop.address, hop.link or hop.address)
+    return Ipv6Hop(hop.address)
 
 
 class Origin:

@@ -213,10 +213,11 @@ class Transport:
             return
         bundling = peer.outbox.reduced and len(letters) >= BUNDLE_FROM
         parts: list[bytes] = []
+        encoded: dict[int, bytes] = {}  # by id(), as the LSPs of a burst share most objects
         room = conduit.mtu - BUNDLE_OVERHEAD
         for letter in letters:
             ttl = 1 if letter.kind is MessageType.HELLO and peer.interface else 255
-            if (data := self._encode(peer, letter, ttl)) is None:
+            if (data := self._encode(peer, letter, ttl, encoded)) is None:
                 continue
             alone = not bundling or ttl == 1 or len(data) > conduit.mtu - BUNDLE_OVERHEAD
             if parts and (alone or len(data) > room):
@@ -230,10 +231,12 @@ class Transport:
         if parts:
             yield from self._wrap(peer, conduit, bundle(parts))
 
-    def _encode(self, peer: Peer, letter: Letter, ttl: int) -> bytes | None:
+    def _encode(
+        self, peer: Peer, letter: Letter, ttl: int, encoded: dict[int, bytes]
+    ) -> bytes | None:
         flags = REFRESH_REDUCTION if self._node.config.refresh_reduction else 0
         try:
-            data = Message(letter.kind, letter.objects, flags, ttl).encode()
+            data = Message(letter.kind, letter.objects, flags, ttl).encode(encoded)
             data = self._authenticator.sign(data, peer.address, peer.interface)
         except EncodeError as error:
             self.discard("unsent_too_long", f"to {peer}", error)

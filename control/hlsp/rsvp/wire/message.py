@@ -148,12 +148,17 @@ class Message(Struct, frozen=True, gc=False):
         """The unknown objects that go, unchanged, into the messages that result from this one."""
         return tuple([item for item in self.all(UnknownObject) if item.forwarded])
 
-    def encode(self) -> bytes:
+    def encode(self, memo: dict[int, bytes] | None = None) -> bytes:
+        """`memo` keeps each object's bytes by its id(), so it must not outlive the objects."""
+        memo = {} if memo is None else memo
         try:
-            body = b"".join([item.encode() for item in self.objects] + list(self.bundled))
+            parts = [
+                memo.get(id(item)) or memo.setdefault(id(item), item.encode())
+                for item in self.objects
+            ]
         except struct.error as error:
             raise EncodeError(f"{type_name(self.type)} cannot be encoded: {error}") from None
-        return frame(self.type, body, self.flags, self.send_ttl)
+        return frame(self.type, b"".join([*parts, *self.bundled]), self.flags, self.send_ttl)
 
 
 def frame(kind: int, body: bytes, flags: int = 0, send_ttl: int = 255) -> bytes:
