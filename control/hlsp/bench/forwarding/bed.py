@@ -1,11 +1,11 @@
-"""A namespace of rings, with the XDP back end and the kernel each set up to forward round them."""
+"""Rings for the XDP back end, and for the kernel, which is spared the back end's routing rule."""
 
 import itertools
 import os
 import random
 import time
-from collections.abc import AsyncIterator, Iterable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -40,7 +40,6 @@ _SETTINGS = {
     "ipv4/ip_forward": 1,
     "ipv4/conf/all/rp_filter": 0,
     "ipv4/conf/default/rp_filter": 0,
-    "ipv4/icmp_msgs_per_sec": 0,
     "ipv6/conf/default/disable_ipv6": 1,
     "mpls/platform_labels": FIRST_OF_MANY,
 }
@@ -70,7 +69,7 @@ class Load(Struct, frozen=True):
 
 
 class Bed:
-    def __init__(self, space: Namespace, rings: list[Ring], backend: XdpBackend) -> None:
+    def __init__(self, kernel_space: Namespace, rings: list[Ring], backend: XdpBackend) -> None:
         self.rings = rings[:2]  # for XDP, each on its own core if there are two
         self.kernel_rings = rings[2:]  # batched, and a packet at a time
         self.has_kernel_mpls = Path("/proc/sys/net/mpls").exists()
@@ -85,7 +84,7 @@ class Bed:
         for place, program in enumerate((self.hlsp, self.floor)):
             self._then.put(U32.pack(place), U32.pack(program.descriptor))
         self._fill()
-        self._route(space)
+        self._route(kernel_space)
 
     def attach(self, program: Program) -> None:
         """To the first ring, so that every program is measured on the same devices."""
@@ -146,24 +145,35 @@ class Bed:
 @asynccontextmanager
 async def bed(labels: int) -> AsyncIterator[Bed]:
     """With room for that many labels. The calling thread is in the namespace meanwhile."""
-    space = Namespace(f"hlsp.bench-{os.getpid()}.rings")
     cores = sorted(os.sched_getaffinity(0))
     async with AsyncExitStack() as undo:
-        namespace.run("ip", "netns", "add", space.name)
-        undo.callback(namespace.remove, [space])
-        space.sysctl(_SETTINGS)
-        space.ip(["link set dev lo up"])
+        space, kernel_space = (undo.enter_context(_namespace(name)) for name in ("xdp", "kernel"))
         undo.enter_context(space.entered())
-        rings = []
-        for number, core in enumerate((cores[-1], cores[0], cores[-1], cores[-1])):
-            rings.append(Ring(space, number, core, is_batched=number < 3))
-            undo.callback(rings[-1].close)
+        rings = [
+            Ring(space, n, core, is_batched=True) for n, core in enumerate((cores[-1], cores[0]))
+        ]
+        with kernel_space.entered():
+            rings += [Ring(kernel_space, n, cores[-1], is_batched=n == 2) for n in (2, 3)]
+        for ring in rings:
+            undo.callback(ring.close)
         host = Host()
         undo.callback(host.close)
         backend = XdpBackend(_config(rings[:2], labels), host)
         await backend.start()
         undo.push_async_callback(backend.stop, keep_forwarding=True)  # it goes with the namespace
-        yield Bed(space, rings, backend)
+        yield Bed(kernel_space, rings, backend)
+
+
+@contextmanager
+def _namespace(name: str) -> Iterator[Namespace]:
+    space = Namespace(f"hlsp.bench-{os.getpid()}.{name}")
+    namespace.run("ip", "netns", "add", space.name)
+    try:
+        space.sysctl(_SETTINGS)
+        space.ip(["link set dev lo up"])
+        yield space
+    finally:
+        namespace.remove([space])
 
 
 def _config(rings: Iterable[Ring], labels: int) -> RouterConfig:

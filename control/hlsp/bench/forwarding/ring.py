@@ -85,7 +85,7 @@ class Ring:
             while (missing := arrivals + sent * TTL - self._arrivals()) > 0:
                 if ended - began > SETTLE:
                     raise HlspError(f"the ring lost packets: {missing} hops of {sent * HOPS}")
-                time.sleep(0)
+                time.sleep(1e-4)  # so that ksoftirqd may finish them
                 ended = time.perf_counter()
             spent += ended - began
         return sent * HOPS / spent
