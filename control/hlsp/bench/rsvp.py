@@ -23,6 +23,7 @@ from hlsp.rsvp.wire import Label
 FIRST_TARGET = IPv4Address("198.18.64.0")  # each LSP has a prefix of its own from here
 LABEL_CHANGES = 5
 PROBE_INTERVAL = 0.0005
+PROBES_AT_ONCE, PROBE_ROUNDS = 400, 100
 PROBE_MARK = b"hlsp probe"
 
 LINE = {
@@ -84,7 +85,6 @@ def _label_change(count: int) -> tuple[float, int]:
     base = {"name": "base", "from": "A", "to": "B", "bidirectional": True, "link": {"id": 1}}
     with Lab(LINE, lsp=[base | {"path": ["B"]}]) as lab:
         _signal(lab, count, [f"{lab.address('A')}%1", str(lab.address("C", "B"))])
-        time.sleep(count / 2000)  # the routers save their state
         kinds = ["explicit-null", "real"] * LABEL_CHANGES
         times = [_time_change(lab, count, kind) for kind in kinds[:LABEL_CHANGES]]
         return statistics.median(times), _missed_hellos(lab)
@@ -109,20 +109,28 @@ def _time_change(lab: Lab, count: int, egress_label: str) -> float:
 
     The packets go to the nested LSPs at random, so any that lagged behind would show.
     """
+    time.sleep(count / 2000)  # the routers finish what the last change left them to do
     old = lab["A"].show("lsp", name="base")[0]["out_label"]
     source, random = Endpoint(lab.namespace("A"), lab.address("A")), Random(0)
     with lab.tap("A-B") as tap, source.open(socket.SOCK_DGRAM) as sender:
+
+        def probe() -> bool:
+            for _ in range(PROBES_AT_ONCE):
+                sender.sendto(PROBE_MARK, (str(FIRST_TARGET + random.randrange(count)), 9))
+                time.sleep(PROBE_INTERVAL)
+            return any(frame.labels[0] != old for frame in tap.frames("A", PROBE_MARK)[-1:])
+
         lab["B"].config["rsvp"] = {"egress_label": egress_label}
         lab["B"].config_path.write_text(tomli_w.dumps(lab["B"].config))
         os.kill(lab["B"].pid, signal.SIGHUP)
-        for _ in range(round(1 / PROBE_INTERVAL)):
-            sender.sendto(PROBE_MARK, (str(FIRST_TARGET + random.randrange(count)), 9))
-            time.sleep(PROBE_INTERVAL)
+        if not any(probe() for _ in range(PROBE_ROUNDS)):
+            raise LabError("the base LSP's label did not change")
+        probe()
     new = lab["A"].show("lsp", name="base")[0]["out_label"]
     probes = tap.frames("A", PROBE_MARK)
     resvs = tap.frames("B", Label(new, generalized=True).encode())
-    if new == old or not resvs or probes[-1].labels[0] != new:
-        raise LabError("the base LSP's label did not change")
+    if not resvs or probes[-1].labels[0] != new:
+        raise LabError("some nested LSPs kept the old label")
     last_old = max((n for n, frame in enumerate(probes) if frame.labels[0] != new), default=-1)
     return probes[last_old + 1].time - resvs[0].time
 
