@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from hlsp.config.daemon import Dataplane
+from hlsp.config.lsp import LspConfig
+from hlsp.config.te import TedFile
 from hlsp.errors import HlspError
 from hlsp.lab.namespace import Namespace
 
@@ -27,6 +29,8 @@ class ForkedDaemon:
         from hlsp.daemon.router import backend_for
 
         backend_for(Dataplane(dataplane.lower()))  # imported here, for every copy
+        for model in (LspConfig, TedFile):  # and so with what pydantic builds on first use
+            model.model_rebuild()
         self.returncode: int | None = None
         # Until the copy has a session of its own, Ctrl-C would run this process's clean-up in it.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())

@@ -48,7 +48,7 @@ class Lab:
     ) -> None:
         self.name = name or f"tmp-{secrets.token_hex(4)}"
         self.directory = registry.directory(self.name)
-        self.plan = Plan(topology.load(source, **changes))
+        self.plan = Plan(_paced(topology.load(source, **changes)))
         self.configs = Configs(self.plan, self.directory)
         self.configs.all()  # a wrong file is refused before anything is built
         self._wiring = Wiring(self.name, self.plan)
@@ -221,6 +221,17 @@ class Lab:
             if any(own.ip == address for own in node.every_address()):
                 return Endpoint(self.namespace(node.name), address)
         raise LabError(f"no node of the lab has the address {address}")
+
+
+def _paced(written: topology.Topology) -> topology.Topology:
+    """On an emulated machine, hellos at their usual pace would leave no time for anything else."""
+    if PATIENCE == 1:
+        return written
+    slower = {
+        "rsvp": {"hello_interval": 5 * PATIENCE},
+        "ldp": {"hello_hold_time": round(15 * PATIENCE)},
+    }
+    return written.model_copy(update={"config": topology.merged(slower, written.config)})
 
 
 @contextmanager
