@@ -78,6 +78,7 @@ def compare(edges: int, shape: Shape, simulate: bool) -> tuple[Figures, Figures]
         "routers": [*names, *CORE],
         "taps": False,
         "interface": {"rsvp": True},
+        "config": {"labels": {}},  # the whole range: a lab's share is too small for a flat core
         "link": [{"between": chain} for chain in ([*CORE, CORE[0]], *map(list, homes.items()))],
     }
     pairs = list(permutations(names, 2))
@@ -131,7 +132,7 @@ def _simulate(topology: Table, pairs: Sequence[Pair]) -> tuple[dict[str, _Census
     gc.set_threshold(50_000, 20, 100)  # as a daemon does
     gc.collect()  # or the last simulation stays in memory beside this one
     simulation = Simulation(topology)
-    if not simulation.run_until(simulation.all_up, limit=600):
+    if not simulation.run_until(simulation.all_up):
         name, lsp = next(item for item in simulation.lsps().items() if item[1]["state"] != "up")
         raise HlspError(f'the LSP "{name}" from {lsp["from"]} is still down: {lsp["reason"]}')
     censuses = {
