@@ -85,7 +85,7 @@ class Lfib:
             self._outranked.setdefault(prefix, {})[entry.owner] = entry
             return
         self._set_prefix(prefix, entry)
-        if best is not None and best.owner not in (entry.owner, Owner.STALE):
+        if best is not None and best.owner is not entry.owner and best.owner is not Owner.STALE:
             self._outranked.setdefault(prefix, {})[best.owner] = best
 
     def unbind(self, prefix: Prefix, owner: Owner) -> None:
