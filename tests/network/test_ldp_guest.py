@@ -37,7 +37,8 @@ def test_traffic_crosses_an_lsp_of_hlsp_and_frr_and_outlives_a_daemon(labs):
     assert echo_stacks(lab, "A", "C", "A-F", "F-B", "B-C", "C-B", "B-F", "F-A") == there + back
 
     with lab.stream("C", "A", rate=50) as stream:
-        lab["C"].restart()
-        wait_for_lsp(lab, "C", "A")
+        for name in "CB":  # FRR has no graceful restart, so A cannot be among them
+            lab[name].restart()
+            wait_for_lsp(lab, name, "A")
         stream.flow(10)
     assert stream.lost == 0

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import os
+import resource
 import signal
 import socket
 from collections.abc import Callable, Mapping
@@ -60,6 +61,8 @@ def run(path: Path) -> None:
         raise HlspError(f"the daemon needs root, or {' and '.join(missing)}; use sudo")
     logs.start_logging()
     logs.set_level(config.log_level)
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)  # each LDP session takes a descriptor
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     asyncio.run(Daemon(Configuration(path.absolute(), config)).run())
 
 
