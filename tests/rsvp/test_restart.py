@@ -137,6 +137,20 @@ def test_what_went_away_meanwhile_is_removed_and_nothing_else():
     assert [len(net[name].lfib.ilm) for name in "BCD"] == [1, 1, 1]
 
 
+@pytest.mark.parametrize("broken", ["B-C", "C-D"])
+@pytest.mark.parametrize("path", ["B C D", "B BD"])
+def test_a_link_that_failed_meanwhile_is_reported_without_waiting_for_recovery(path, broken):
+    lsps = [link("BD", 1, "C D", bidirectional=True), AD | {"path": path.split()}]
+    net = network("A B C D", lsps=lsps)
+    net["B"].kill()
+    net.cut(broken)
+    net.run(10)
+    assert states(net) == {"AD": "up"}
+    net["B"].start()
+    net.run(3)
+    assert states(net) == {"AD": "down", "BD": "down"}
+
+
 def test_a_neighbour_that_does_not_return_is_given_up_after_its_restart_time():
     net = network("A B C D", lsps=[AD], rsvp={"restart_time": 30})
     net["B"].kill()

@@ -58,6 +58,8 @@ class RsvpService(Service):
     async def start(self) -> None:
         context, config = self.context, self.context.config
         left = self._state.load() or (saved.Saved() if context.restarted else None)
+        if left is not None and not context.restarted:
+            left.lsps.clear()  # their entries went with the machine, so none is worth waiting for
         self._speaker = speaker = Speaker(
             config,
             context.lfib,

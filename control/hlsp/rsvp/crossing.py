@@ -54,7 +54,7 @@ def along(
 ) -> Way:
     own = wire.facing(neighbor)
     if own is None or wire.traits is None:
-        raise RefusalError(Problem.NO_ROUTE, f"interface {wire.name} is down", own)
+        raise RefusalError(Problem.NO_ROUTE, f"interface {wire.name} is down", own, certain=True)
     link, hop, name = _wire_ends(wire.name, own, neighbor)
     way = Way(wire, wire.traits, link, neighbor, wire.name, hop, name, onward)
     _admit(lsp, request, way, f"interface {wire.name}", wire.traits.colors)
@@ -135,7 +135,9 @@ def _place(lsp: Lsp, request: Request, link: LspLink) -> Carrier:
         failure = next((each.failure for each in link.members if each.failure), None)
         if failure is None:
             raise refusal(link, Problem.NO_ROUTE, "is down")
-        raise refusal(link, Problem.NO_ROUTE, f"is down: {failure.reason}", *failure.links)
+        down = refusal(link, Problem.NO_ROUTE, f"is down: {failure.reason}", *failure.links)
+        down.certain = True
+        raise down
     if len(working) == 1:
         return working[0]
     share = request.share(lsp.key)

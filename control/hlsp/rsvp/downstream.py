@@ -133,6 +133,7 @@ class NextHop:
         if ErrorFlags.PATH_STATE_REMOVED in error.flags:  # ours stays, so the flag goes no further
             error = replace(error, flags=error.flags ^ ErrorFlags.PATH_STATE_REMOVED)
             self.receive_tear(None)
+        self.lsp.end_recovery()
         self._error, self._unheeded = Failure.reported(error), True
         self.lsp.touch()
 

@@ -21,10 +21,7 @@ from hlsp.rsvp.wire import (
     Ipv4Hop,
     LabelRequest,
     Problem,
-    ReservationStyle,
     SenderTspec,
-    SessionFlags,
-    Style,
 )
 from hlsp.rsvp.wire.routes import NODE_ID
 
@@ -32,8 +29,6 @@ if TYPE_CHECKING:
     from hlsp.rsvp.lsp import Lsp
 
 PAYLOADS = (0x0800, 0x86DD, 0x8847)  # IPv4, IPv6 and MPLS
-
-_SHARED, _FIXED = Style(ReservationStyle.SE), Style(ReservationStyle.FF)
 
 
 class Termination:
@@ -59,10 +54,9 @@ class Termination:
             self._end = self.lsp.lsr.tails.accept(self.lsp, self._end, request, traits, back)
         else:
             self._leave()
-        style = _SHARED if request.has(SessionFlags.SE_STYLE) else _FIXED
         answers = self._end.answers if self._end else ()
         # The label is for the upstream side to choose.
-        self.grant = Grant(style, flowspec, IMPLICIT_NULL, self._record(), answers)
+        self.grant = Grant(request.style, flowspec, IMPLICIT_NULL, self._record(), answers)
 
     def exit(self) -> Exit:
         return DELIVERY if self._end is None else self._end.carrier.exit()

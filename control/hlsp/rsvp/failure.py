@@ -24,7 +24,10 @@ class RefusalError(Exception):
         detail: str = "",
         node: IPv4Address | None = None,
         links: tuple[IfId, ...] | None = None,
+        *,
+        certain: bool = False,
     ) -> None:
+        self.certain = certain  # a link has failed, rather than not yet come back after a restart
         self.problem = problem
         self.detail = detail
         self.node = node  # our address on the link at fault, so that another path can avoid it

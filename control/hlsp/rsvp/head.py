@@ -218,7 +218,8 @@ class Head:
             own = active.intent.wishes.own_risks
             traits = active.path.as_link(stitching=shape.stitching, own_risks=own)
         self.lsr.links.describe(self.carrier, shape, traits, config.bandwidth)
-        if (failure := self.failure) != self.carrier.failure:
+        failure = None if active.lsp.recovering else self.failure
+        if failure != self.carrier.failure:
             self.carrier.failure = failure
             self.lsr.node.agenda.wake()
         for origin in filter(None, (active, self.trial)):

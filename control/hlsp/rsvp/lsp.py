@@ -117,6 +117,12 @@ class Lsp:
     def touch(self) -> None:
         self.lsr.node.agenda.add(self)
 
+    def end_recovery(self) -> None:
+        if self.restored:
+            self.restored = False
+            self.failure = None  # which has yet to be reported
+            self.lsr.recovery.recovered(self.key)
+
     def preempt(self) -> None:
         self.preempted = True
         self.lsr.node.counters["preemptions"] += 1
@@ -156,6 +162,8 @@ class Lsp:
             else:
                 self._forward(request)
         except RefusalError as refusal:
+            if refusal.certain:
+                self.end_recovery()
             return refusal.failure(lsr.node.router_id)
         return None
 
@@ -197,6 +205,7 @@ class Lsp:
             lsr.recovery.park(self)
             self.failure = failure
             return
+        self.end_recovery()
         self.upstream.report(failure)  # first, so that the cause is known when the LSP goes down
         if not up:
             self.upstream.revoke()
@@ -209,8 +218,6 @@ class Lsp:
             log.info("%s %s: %s", self, "stays as it was" if up else "is down", failure.reason)
         elif self.up and not up:
             log.info("%s is down: its reservation has gone", self)
-        if up and self.restored:
-            self.lsr.recovery.recovered(self.key)
         self.lsr.node.unsaved |= up != self.up
-        self.up, self.failure, self.restored = up, failure, False
+        self.up, self.failure = up, failure
         self.preempted &= not up

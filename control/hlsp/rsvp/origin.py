@@ -204,7 +204,7 @@ class Origin:
             self._head.touch()
 
     def report(self, failure: Failure | None) -> None:
-        if failure != self.lsp.failure or self.lsp.restored:
+        if failure != self.lsp.failure:
             self._head.touch()
 
     def close(self) -> None:

@@ -100,7 +100,7 @@ def judge_path(
         fewest = min(objections, key=len)
         _raise_first(fewest)
     named = [teds.get(instance_of(link)) for link in links if Use.ADVERTISE in uses_of(link)]
-    if len(set(named)) < len(named) or sum(link.c_type == 1 for link in links) > 1:
+    if len(set(named)) < len(named) or len(links) - len(named) > 1:
         raise RefusalError(Problem.IGP_INSTANCE_NOT_ALLOWED, "two links name one IGP instance")
     if len({Use.STITCHING in uses_of(link) for link in links}) > 1:
         raise RefusalError(Problem.STITCHING_NOT_SUPPORTED, "it is to be both nested and stitched")

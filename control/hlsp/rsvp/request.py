@@ -19,6 +19,7 @@ from hlsp.rsvp.wire import (
     LspTunnelInterfaceId,
     Message,
     RecordRoute,
+    ReservationStyle,
     RsvpObject,
     SenderTspec,
     SessionAttribute,
@@ -36,6 +37,7 @@ MAX_RECORDED = 256  # subobjects; a longer RRO is dropped (RFC 3209, 4.4.3)
 Route = tuple[Subobject, ...]
 
 _NO_ATTRIBUTE = SessionAttribute(b"", setup_priority=7, holding_priority=0)
+_SHARED, _FIXED = Style(ReservationStyle.SE), Style(ReservationStyle.FF)
 _NO_AFFINITIES = Affinities()
 
 
@@ -101,6 +103,10 @@ class Request(Struct, frozen=True, gc=False):
     @property
     def wants_risks(self) -> bool:
         return self._asks(RISK_COLLECTION_BIT)
+
+    @property
+    def style(self) -> Style:
+        return _SHARED if self.has(SessionFlags.SE_STYLE) else _FIXED
 
     def has(self, flag: SessionFlags) -> bool:
         return self.attribute is not None and flag in self.attribute.flags

@@ -204,7 +204,7 @@ class Routing:
             try:
                 way = self._strict(lsp, request, plan.route, onward)
             except RefusalError as error:
-                if (lsp.recovering or lsp.pinned) and plan is lsp.plan:
+                if plan is lsp.plan and (lsp.pinned or (lsp.recovering and not error.certain)):
                     raise
                 refusal, excluded, plan = refusal or error, excluded | {plan.links[0].key}, None
             else:

@@ -64,6 +64,7 @@ class PreviousHop:
         "_flow",
         "_grant",
         "_reported",
+        "_reserved",
         "channel",
         "hop",
         "label",
@@ -87,6 +88,7 @@ class PreviousHop:
         self._flow: Objects = ()  # this sender's part of the Resv
         self._reported: ErrorSpec | None = None
         self.lsp = Lsp(lsr, key, request, self)
+        self._reserved = self.lsp.restored  # whether the neighbour holds a Resv of ours
         self.channel.users[self] = None
         peer.attach(self)
         peer.paths += 1
@@ -114,7 +116,7 @@ class PreviousHop:
             advert.resend()
         if changed:
             lsp.wanted = request
-        if changed or (retry and self._reported):
+        if changed or (retry and lsp.failure):
             self._reported = None
             lsp.touch()
 
@@ -170,13 +172,14 @@ class PreviousHop:
         label = Label(self.label, request.generalized)
         flow = (lsp.key.sender.filter_spec(), *grant.links, label)
         self._grant, self._flow = grant, flow if record is None else (*flow, record)
+        self._reserved = True
         self._announce([*self._companions(), self])
 
     def revoke(self) -> None:
         if (tear := self.tear()) is not None:
             self._leave_resv()
             self.peer.notify(tear)
-            self._grant = self.label = None
+            self._grant, self.label, self._reserved = None, None, False
         self.lsp.inlet.shut()
         self.channel.book(self, None)
 
@@ -192,21 +195,21 @@ class PreviousHop:
         self.peer.notify(self._letter(MessageType.PATH_ERR, objects))
 
     def tear(self) -> Letter | None:
-        if self._grant is None:
+        if not self._reserved:
             return None
         key = self.lsp.key
-        objects = (key.session, self._our_hop(), self._grant.style, key.sender.filter_spec())
+        style = self.lsp.request.style if self._grant is None else self._grant.style
+        objects = (key.session, self._our_hop(), style, key.sender.filter_spec())
         return self._letter(MessageType.RESV_TEAR, objects)
 
     def receive_tear(self) -> None:
         self._leave_resv()
-        self._grant = None  # the neighbour needs no ResvTear
+        self._reserved = False
         self.lsp.close(f"PathTear from {self.peer}")
 
     def peer_restarted(self, graceful: bool) -> None:
         """The Resv waits for a Path (RFC 3473, 9.5.3), unless one may have overtaken the Hello."""
         node = self.lsp.lsr.node
-        self._reported = None
         if self._advert is None:
             return
         if node.clock.now - self.lease.heard > 2 * node.config.hello_interval:
