@@ -1,5 +1,7 @@
 """Refresh reduction (RFC 2961) and hellos (RFC 3209, section 5)."""
 
+from collections import deque
+
 from hlsp.rsvp.wire import Label, MessageId, MessageIdList, decode
 from hlsp.rsvp.wire import MessageType as Kind
 from tests.rsvp.networks import lsp, network, remove, states
@@ -24,6 +26,21 @@ def test_a_burst_is_bundled_within_the_mtu():
     assert len(packets) < 100
     assert max(map(len, packets)) <= 1500
     assert any(decode(datagram.payload).bundled for datagram in packets.values())
+
+
+def test_a_slow_neighbour_is_not_buried_in_repeats():
+    net = network("A B C", lsps=ONE)
+    inbox, receive = deque(), net["B"].receive
+    net["B"].receive = lambda *arrival: inbox.append(arrival)
+    path = [str(net.address("B", "A"))]
+    net["A"].config["lsp"] += [{"name": f"n{n}", "to": path[0], "path": path} for n in range(800)]
+    net["A"].reload()
+    while not net.all_up() and net.now < 100:
+        net.run(0.05)
+        if inbox:
+            receive(*inbox.popleft())
+    assert net.all_up()
+    assert net["A"].speaker.node.counters["retransmissions"] == 0
 
 
 def test_a_neighbour_without_it_gets_whole_messages_and_no_ids():

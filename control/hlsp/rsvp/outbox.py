@@ -115,6 +115,9 @@ class Advert:
             self._timer.start(node.refresh_delay())
 
     def _timed_out(self) -> None:
+        if self.id is not None and not self.acked and self._outbox._is_behind(self.id):
+            self._timer.start(FIRST_RETRY)
+            return
         if self.acked:
             self._outbox._forget(self)
         elif self.id is not None:
@@ -143,7 +146,8 @@ class Outbox:
         self._by_id: dict[int, Advert] = {}
         self._urgent: list[Letter] = []
         self._acks: list[RsvpObject] = []
-        self._in_flight = 0
+        self._in_flight: set[Advert] = set()
+        self._last_ack = 0, -FIRST_RETRY  # its ID, and when it came
         self._window = Timer(node.clock, self._reopen)
         self._summary = Timer(node.clock, self.summarise)
 
@@ -175,7 +179,9 @@ class Outbox:
             advert.resend()
         elif not advert.acked:
             advert.acked = True
-            self._in_flight = max(self._in_flight - 1, 0)
+            self._in_flight.discard(advert)
+            self._last_ack = ack.identifier, self.node.clock.now
+            self._window.start(FIRST_RETRY)
             self._queue.pop(advert, None)
             advert._schedule()
             if not self._summary.running:
@@ -215,10 +221,11 @@ class Outbox:
         for start in range(0, len(acks), ACKS_IN_MESSAGE):
             yield Letter(MessageType.ACK, tuple(acks[start : start + ACKS_IN_MESSAGE]))
         limit, gap = (WINDOW, FIRST_RETRY) if self.reduced else (BURST, BURST_GAP)
-        while self._queue and self._in_flight < limit:
-            self._in_flight += 1
+        while self._queue and len(self._in_flight) < limit:
+            advert, _ = self._queue.popitem(last=False)
+            self._in_flight.add(advert)
             self._window.hasten(gap)
-            yield self._stamped(self._queue.popitem(last=False)[0])
+            yield self._stamped(advert)
 
     def close(self) -> None:
         self._window.close()
@@ -236,6 +243,11 @@ class Outbox:
         advert._schedule()
         return letter
 
+    def _is_behind(self, identifier: int) -> bool:
+        """Whether the neighbour is still working through what was sent before that message."""
+        latest, when = self._last_ack
+        return latest < identifier and self.node.clock.now - when < FIRST_RETRY
+
     def _enqueue(self, advert: Advert) -> None:
         self._queue[advert] = None
         self._queue.move_to_end(advert)  # IDs must rise in the order of the changes
@@ -244,9 +256,10 @@ class Outbox:
     def _forget(self, advert: Advert) -> None:
         if advert.id is not None:
             del self._by_id[advert.id]
+            self._in_flight.discard(advert)
         advert.id, advert.acked = None, False
 
     def _reopen(self) -> None:
-        self._in_flight = 0
+        self._in_flight.clear()
         if self._queue:
             self._ready()
