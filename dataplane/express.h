@@ -14,6 +14,7 @@
 #define EXPRESS_STEPS 8
 #define GENERAL -1
 
+#define HAS_EXPIRED(lse) (!((lse) & 0xfe))
 #define IS_SWAP(entry) ((u8)(entry) == (ACTION_SEND | ENTRY_HAS_LABEL))
 
 struct express {
@@ -34,7 +35,7 @@ INLINE bool has_express_size(struct express *x)
 /* Whether the entry's next hop takes its label and `size` bytes beneath that. */
 INLINE bool find_rewrite(struct express *x, u64 entry, u64 size)
 {
-	x->rewrite = rewrite_at(version_of(entry));
+	x->rewrite = rewrite_of(entry);
 	return likely(size < x->rewrite->express_limit && size <= ENTRY_MTU(entry));
 }
 
@@ -53,10 +54,15 @@ INLINE int express_send(struct express *x, u64 inner)
 	write_macs(x);
 	((__be16 *)x->frame)[6] = be16(ETH_P_MPLS_UC);
 #pragma unroll
-	for (u64 n = 0; n < EXPRESS_DEPTH && n != depth; n++)
-		WRITE_ONCE(*lse++, x->rewrite->labels[n] | outer);
-	WRITE_ONCE(*lse, inner);
-	return bpf_redirect(x->rewrite->device, 0);
+	for (u64 n = 0; n <= EXPRESS_DEPTH; n++) { /* a spare store costs less than a moving pointer */
+		WRITE_ONCE(lse[n], inner);
+		KEEP(depth);
+		if (n == depth)
+			break;
+		WRITE_ONCE(lse[n], x->rewrite->labels[n] | outer);
+	}
+	bpf_redirect(x->rewrite->device, 0);
+	return XDP_REDIRECT;
 }
 
 /* Makes room for `growth` more labels, which may be fewer than none. */
@@ -68,8 +74,10 @@ INLINE int express_grow(struct express *x, s64 growth, u64 inner)
 	return XDP_DROP;
 }
 
-INLINE bool has_bottom(__be32 *stack)
+INLINE bool has_bottom(__be32 *stack, u64 lse)
 {
+	if (likely(lse & LSE_BOTTOM))
+		return true;
 #pragma unroll
 	for (u64 n = 1; n < EXPRESS_DEPTH; n++)
 		if (stack[n] & be32(LSE_BOTTOM))
@@ -82,35 +90,36 @@ INLINE u64 swapped(u64 lse, u64 entry)
 	return be32((u32)(ENTRY_LABEL(entry) << 12 | (lse & 0xfff) - 1));
 }
 
-/* No entry, unless the label has a slot of its own and TTL to go on. */
-INLINE u64 express_entry(u64 lse)
+/* An empty one, unless the label is its own slot. */
+INLINE u64 express_slot(u64 lse)
 {
-	if (unlikely(!(lse & 0xfe)))
-		return ACTION_NONE;
-	return READ_ONCE(*element(entries, LSE_LABEL(lse), LABELS, NO_SLOT));
+	return bounded(LSE_LABEL(lse), LABELS, NO_SLOT);
 }
 
 /* The top label is popped, and perhaps more, before one is swapped. */
-INLINE int express_pop(struct express *x, u64 lse)
+INLINE int express_pop(struct express *x, u64 top, u64 slot)
 {
 	__be32 *stack = x->frame + ETH_HLEN;
-	u64 popped = 0, entry = ACTION_POP;
+	u64 lse = top, entry, popped = 0;
 
-#pragma nounroll
-	while (entry == ACTION_POP && !(lse & LSE_BOTTOM) && popped < EXPRESS_DEPTH - 1) {
-		count_traffic(x->row, LSE_LABEL(lse), x->length);
+	do {
+		if (unlikely(lse & LSE_BOTTOM || popped == EXPRESS_DEPTH - 1))
+			return GENERAL;
+		count_traffic(x->row, slot, x->length);
 		x->counted = ++popped;
-		u64 beneath = be32(stack[popped]);
-
-		entry = express_entry(beneath);
-		lse = unlikely(SETTINGS->pipe) ? beneath : beneath & ~0xffULL | LSE_TTL(lse);
-	}
+		lse = be32(stack[popped]);
+		if (unlikely(HAS_EXPIRED(lse)))
+			return GENERAL;
+		slot = express_slot(lse);
+		entry = READ_ONCE(whole(entries)[slot]);
+	} while (entry == ACTION_POP);
 	u64 size = x->length - ETH_HLEN - (popped + 1) * LSE_SIZE;
 
-	if (unlikely(!IS_SWAP(entry) || size < EXPRESS_SIZE - ETH_HLEN - LSE_SIZE) ||
-	    !find_rewrite(x, entry, size))
+	if (!IS_SWAP(entry) || size < EXPRESS_SIZE - ETH_HLEN - LSE_SIZE ||
+	    !has_bottom(stack, lse) || !find_rewrite(x, entry, size))
 		return GENERAL;
-	count_traffic(x->row, LSE_LABEL(lse), x->length);
+	count_traffic(x->row, slot, x->length);
+	lse ^= LSE_TTL(lse ^ top) & ~(SETTINGS->pipe >> 24); /* uniform takes the top's TTL */
 	if (x->rewrite->depth == popped)
 		return express_send(x, swapped(lse, entry));
 	return express_grow(x, x->rewrite->depth - popped, swapped(lse, entry));
@@ -119,20 +128,21 @@ INLINE int express_pop(struct express *x, u64 lse)
 INLINE int express_labels(struct express *x)
 {
 	__be32 *stack = x->frame + ETH_HLEN;
-	u64 lse = be32(stack[0]), entry = express_entry(lse);
+	u64 lse = be32(stack[0]), slot = express_slot(lse), entry = READ_ONCE(whole(entries)[slot]);
 
-	if (unlikely(!(lse & LSE_BOTTOM)) && !has_bottom(stack))
+	if (unlikely(HAS_EXPIRED(lse)))
 		return GENERAL;
 	if (unlikely(!IS_SWAP(entry)))
-		return entry == ACTION_POP ? express_pop(x, lse) : GENERAL;
-	if (!find_rewrite(x, entry, x->length - ETH_HLEN - LSE_SIZE))
+		return entry == ACTION_POP ? express_pop(x, lse, slot) : GENERAL;
+	if (!has_bottom(stack, lse) || !find_rewrite(x, entry, x->length - ETH_HLEN - LSE_SIZE))
 		return GENERAL;
-	count_traffic(x->row, LSE_LABEL(lse), x->length);
+	count_traffic(x->row, slot, x->length);
 	if (unlikely(x->rewrite->depth))
 		return express_grow(x, x->rewrite->depth, swapped(lse, entry));
 	stack[0] = swapped(lse, entry);
 	write_macs(x);
-	return bpf_redirect(x->rewrite->device, 0);
+	bpf_redirect(x->rewrite->device, 0);
+	return XDP_REDIRECT;
 }
 
 /* As is_unfinished(), but for any interface and any protocol. */
@@ -145,7 +155,7 @@ INLINE bool may_be_unfinished(struct express *x, struct iphdr *ip, u64 protocol,
 		if ((void *)(checksum + 1) > (void *)(long)x->ctx->data_end)
 			return true;
 	}
-	return *checksum == pseudo_sum((u64)ip->saddr + ip->daddr, protocol, length - sizeof(*ip));
+	return is_pseudo_sum(*checksum, (u64)ip->saddr + ip->daddr, protocol, length - sizeof(*ip));
 }
 
 INLINE int express_ipv4(struct express *x)
@@ -157,8 +167,8 @@ INLINE int express_ipv4(struct express *x)
 		     protocol == IPPROTO_RSVP || *(u8 *)&ip->saddr == IN_LOOPBACKNET ||
 		     may_be_unfinished(x, ip, protocol, length)))
 		return GENERAL;
-	u64 slot = ipv4_slot(be32(READ_ONCE(ip->daddr)), EXPRESS_STEPS);
-	u64 entry = entry_in(slot);
+	u64 slot = bounded(ipv4_slot(be32(ip->daddr), EXPRESS_STEPS), SLOTS, NO_SLOT);
+	u64 entry = READ_ONCE(whole(entries)[slot]);
 
 	if (!IS_SWAP(entry) || !find_rewrite(x, entry, x->length - ETH_HLEN))
 		return GENERAL;

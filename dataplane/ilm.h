@@ -64,7 +64,7 @@ INLINE enum outcome switch_label(struct packet *p)
 			outcome = DROP_BROKEN_LSP;
 		} else {
 			if (opaque(popped) >= opaque(p->counted))
-				count_traffic(traffic_row(), p->slot, p->length);
+				count_traffic(traffic_row(), bounded(p->slot, SLOTS, NO_SLOT), p->length);
 			outcome = ROUTE;
 		}
 		if (outcome != ROUTE || opaque(p->top) == opaque(p->payload))

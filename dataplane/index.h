@@ -28,7 +28,8 @@ INLINE u64 prefix_key(u64 address, u64 size)
 /* The longest match, in at most `steps`. Tries each length that is in use near the address. */
 INLINE u64 ipv4_slot(u64 address, u64 steps)
 {
-	u64 untried = *element(lengths, address >> 16, 1 << 16, 0);
+	KEEP(address);
+	u64 untried = whole(lengths)[(u32)address >> 16];
 	u64 longest = prefix_key(address, untried & -untried), first = word_at(first_place(longest));
 
 	if (likely(first >> VALUE_BITS == longest && untried))
@@ -55,5 +56,5 @@ INLINE u64 label_slot(u64 label)
 	KEEP(label); /* the daemon finds only those tables that the program uses, whatever LABELS is */
 	if (likely(label < LABELS))
 		return label;
-	return READ_ONCE(*element(high_labels, label, MAX_LABEL + 1, 0)) ?: NO_SLOT;
+	return READ_ONCE(whole(high_labels)[label & MAX_LABEL]) ?: NO_SLOT;
 }

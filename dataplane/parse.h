@@ -129,13 +129,13 @@ INLINE u32 ipv6_dscp(struct ipv6hdr *ip)
 	return be16(*(__be16 *)ip) >> 6 & (CODE_POINTS - 1);
 }
 
-INLINE u16 pseudo_sum(u64 addresses, u64 protocol, u16 length)
+/* Whether `checksum` is the one's complement sum of the pseudo-header, that is, whether they differ
+ * by a multiple of 0xffff. Multiplying by its inverse tests that without a division. */
+INLINE bool is_pseudo_sum(u64 checksum, u64 addresses, u64 protocol, u64 length)
 {
-	u64 sum = addresses + (protocol << 8) + be16(length);
+	u64 difference = addresses + (protocol + length << 8) + (checksum ^ 0xffff);
 
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	return sum + (sum >> 16);
+	return difference * 0xfffefffefffeffffULL <= -1ULL / 0xffff;
 }
 
 /* A veth peer with checksum offload leaves just the pseudo-header's sum in TCP and UDP, and XDP
@@ -146,5 +146,5 @@ INLINE bool is_unfinished(struct packet *p, u64 start, u32 protocol, u64 address
 		return false;
 	u16 *checksum = bytes_at(p, start + (protocol == IPPROTO_TCP ? 16 : 6), sizeof(*checksum));
 
-	return checksum && *checksum == pseudo_sum(addresses, protocol, length);
+	return checksum && is_pseudo_sum(*checksum, addresses, protocol, length);
 }

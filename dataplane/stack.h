@@ -143,14 +143,14 @@ INLINE enum outcome send(struct packet *p)
 	if (unlikely(ENTRY_ACTION(p->entry) == ACTION_GROUP))
 		p->entry = choose_path(p);
 	blur(p);
-	struct rewrite *rewrite = rewrite_at(version_of(p->entry) & ~UNUSABLE);
+	struct rewrite *rewrite = rewrite_of(p->entry);
 	u64 pushed = opaque(rewrite->depth + !!(p->entry & ENTRY_HAS_LABEL));
 	enum outcome outcome = check_next_hop(p, rewrite, pushed);
 
 	if (unlikely(outcome != SEND))
 		return outcome;
 	if (!is_counted)
-		count_traffic(traffic_row(), p->slot, p->length);
+		count_traffic(traffic_row(), bounded(p->slot, SLOTS, NO_SLOT), p->length);
 
 	__be16 ethertype = update_beneath(p, pushed);
 	u64 header = opaque(rewrite->vlan ? ETH_HLEN + VLAN_SIZE : ETH_HLEN);

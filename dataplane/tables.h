@@ -5,7 +5,7 @@
  * and the outer labels, ready made. Rewrites and groups never change while in use, so the daemon
  * changes anything by storing one word, and no packet sees half of a change.
  *
- * The loader defines the sizes: LABELS, SLOTS, INDEX_BITS, NEXT_HOPS, REWRITES, CPUS and
+ * The loader defines the sizes: LABELS, SLOTS, INDEX_BITS, NEXT_HOPS (a power of 2), CPUS and
  * PAGE_SIZE.
  */
 #pragma once
@@ -158,7 +158,6 @@ struct rewrite {
 	u8 address[16];
 	u8 unused[17];
 } __attribute__((aligned(8)));
-_Static_assert(sizeof(struct rewrite) == 128, "element() shifts by the size");
 
 struct traffic {
 	u64 packets;
@@ -182,17 +181,16 @@ struct report {
 #define TAG(name) (name[0] | name[1] << 8 | name[2] << 16 | name[3] << 24)
 #define whole(name) ((typeof(name.leaf) *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, TAG(#name)))
 
-/* &whole(name)[index], or element `otherwise` unless index < limit. In C, the compiler may check
- * the bound on one copy of the index and use another, and older verifiers lose the connection. */
-#define element(name, index, limit, otherwise)                                                     \
+/* The index, or `otherwise` unless it is below `limit`. In C, the compiler may check the bound on
+ * one copy of an index and use another, and older verifiers lose the connection. */
+#define bounded(index, limit, otherwise)                                                           \
 	({                                                                                         \
-		typeof(name.leaf) *_place = whole(name);                                           \
 		u64 _index = (index);                                                              \
                                                                                                    \
-		asm("if %1 > %2 goto +1\ngoto +1\n%1 = %3\n%1 <<= %4\n%0 += %1"                    \
-		    : "+&r"(_place), "+&r"(_index)                                                 \
-		    : "i"((limit) - 1), "i"(otherwise), "i"(__builtin_ctz(sizeof(*_place))));      \
-		_place;                                                                            \
+		asm("if %0 > %1 goto +1\ngoto +1\n%0 = %2"                                         \
+		    : "+r"(_index)                                                                 \
+		    : "i"((limit) - 1), "i"(otherwise));                                           \
+		_index;                                                                            \
 	})
 
 WHOLE_ARRAY(settings, struct settings, 1);
@@ -200,7 +198,7 @@ WHOLE_ARRAY(interfaces, struct interface, INTERFACES);
 WHOLE_ARRAY(doors, u64, INTERFACES);
 WHOLE_ARRAY(entries, u64, SLOTS);
 WHOLE_ARRAY(next_hops, u32, NEXT_HOPS);
-WHOLE_ARRAY(rewrites, struct rewrite, REWRITES);
+WHOLE_ARRAY(rewrites, struct rewrite, NEXT_HOPS);
 WHOLE_ARRAY(high_labels, u32, MAX_LABEL + 1); /* the slots of those from LABELS on */
 WHOLE_ARRAY(slots, u64, 1 << INDEX_BITS); /* see index.h */
 WHOLE_ARRAY(lengths, u64, 1 << 16); /* in use in each IPv4 /16: bit n is for n host bits */
@@ -229,39 +227,38 @@ INLINE u64 opaque(u64 number)
 
 INLINE u64 entry_in(u64 slot)
 {
-	return READ_ONCE(*element(entries, slot, SLOTS, NO_SLOT));
+	return READ_ONCE(whole(entries)[bounded(slot, SLOTS, NO_SLOT)]);
 }
 
 /* The rewrite that is in force for the entry's next hop, perhaps with UNUSABLE. */
 INLINE u64 version_of(u64 entry)
 {
-	return READ_ONCE(*element(next_hops, ENTRY_NEXT_HOP(entry), NEXT_HOPS, 0));
+	return READ_ONCE(whole(next_hops)[ENTRY_NEXT_HOP(entry) % NEXT_HOPS]);
 }
 
-/* Rewrite 0 is never written, and so is down. */
-INLINE struct rewrite *rewrite_at(u64 version)
+INLINE struct rewrite *rewrite_of(u64 entry)
 {
-	return element(rewrites, version, REWRITES, 0);
+	struct rewrite *rewrite = &whole(rewrites)[version_of(entry) % NEXT_HOPS];
+
+	KEEP(rewrite);
+	return rewrite;
 }
 
 INLINE u64 traffic_row(void)
 {
-	return (u64)(u32)bpf_get_smp_processor_id() * SLOTS;
+	return bounded(bpf_get_smp_processor_id(), CPUS, 0) * SLOTS;
 }
 
+/* `slot` is bounded. */
 INLINE void count_traffic(u64 row, u64 slot, u64 length)
 {
-	u64 place = row + slot;
 	struct traffic *counted;
+	u32 key = row + slot;
 
-	if ((u64)CPUS * SLOTS * sizeof(*counted) < MOST_WHOLE_BYTES) {
-		counted = element(traffic, place, CPUS * SLOTS, NO_SLOT);
-	} else {
-		u32 key = place;
-
-		if (!(counted = traffic.lookup(&key)))
-			return;
-	}
+	if ((u64)CPUS * SLOTS * sizeof(*counted) < MOST_WHOLE_BYTES)
+		counted = &whole(traffic)[row + slot];
+	else if (!(counted = traffic.lookup(&key)))
+		return;
 	counted->packets++;
 	counted->bytes += length;
 }

@@ -11,12 +11,11 @@ from hlsp.config.router import RouterConfig
 from hlsp.forwarding.xdp import layout
 from hlsp.forwarding.xdp.bpf import Program, ProgramType
 from hlsp.forwarding.xdp.build import Build, dataplane
-from hlsp.forwarding.xdp.layout import U32, U64, Outcome, Settings
+from hlsp.forwarding.xdp.layout import SPARE_REWRITES, U32, U64, Outcome, Settings
 
 FORWARD, RELAY = "hlsp_forward", "hlsp_relay"
 
 SPARE_SLOTS = 1 << 13  # for ports, and for static labels above the dynamic range
-SPARE_REWRITES = 1 << 12  # so that one which has been replaced can rest
 
 
 @cache
@@ -30,14 +29,13 @@ def sizes(config: RouterConfig, cpus: int) -> dict[str, int]:
     """What dataplane/tables.h leaves to the loader."""
     labels, prefixes = config.labels.last + 1, config.forwarding.prefixes
     # After a restart, stale next hops stand beside those that replace them.
-    next_hops = min(2 * config.forwarding.links + SPARE_REWRITES, layout.MOST_NEXT_HOPS)
+    next_hops = 1 << (2 * config.forwarding.links + SPARE_REWRITES - 1).bit_length()
     return {
         "LABELS": labels,
         "SLOTS": labels + prefixes + SPARE_SLOTS,
         # It stays sparse even with as many IP routes again, as exceptions.
         "INDEX_BITS": (4 * (prefixes + SPARE_SLOTS) - 1).bit_length(),
         "NEXT_HOPS": next_hops,
-        "REWRITES": next_hops + SPARE_REWRITES,
         "CPUS": cpus,
         "PAGE_SIZE": mmap.PAGESIZE,
     }

@@ -84,7 +84,7 @@ class Reach(IntEnum):
 # The fields of an entry's word.
 ACTION_MASK, HAS_LABEL, BOTTOM_ONLY = 0xF, 0x10, 0x20
 MTU_SHIFT, LABEL_SHIFT, GROUP_SHIFT, NEXT_HOP_SHIFT = 8, 24, 24, 44
-MOST_NEXT_HOPS = 1 << 20
+SPARE_REWRITES = 1 << 12  # beyond the next hops, so that one which has been replaced can rest
 
 U32, U64 = struct.Struct("=I"), struct.Struct("=Q")
 INTERFACE = struct.Struct("=IHHII6s10x")  # device, VLAN, role, slot, index, MAC address

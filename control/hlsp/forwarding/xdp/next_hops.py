@@ -12,7 +12,7 @@ from ipaddress import ip_address
 from msgspec import Struct
 
 from hlsp.forwarding.xdp.forwarder import Forwarder
-from hlsp.forwarding.xdp.layout import EXPRESS_DEPTH, REWRITE, UNUSABLE, Reach
+from hlsp.forwarding.xdp.layout import EXPRESS_DEPTH, REWRITE, SPARE_REWRITES, UNUSABLE, Reach
 from hlsp.forwarding.xdp.pool import Pool
 from hlsp.mpls.entries import NO_MTU_LIMIT, Link, Neighbor, Resolved
 from hlsp.mpls.stack import ENTRY_SIZE, MAX_DEPTH, Stack
@@ -82,7 +82,7 @@ class NextHops:
         self._adjacencies: dict[Neighbor, Adjacency] = {}
         self._fence = threading.Lock()
         self._rewrites = Pool(range(1, len(table.rewrites) // REWRITE.size), _FULL)
-        self._pool = Pool(range(1, len(table.current)), _FULL)
+        self._pool = Pool(range(1, len(table.current) - SPARE_REWRITES), _FULL)
 
     @property
     def neighbors(self) -> Mapping[Neighbor, Adjacency]:
