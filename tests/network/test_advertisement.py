@@ -82,7 +82,7 @@ def test_a_third_router_crosses_the_link_and_sees_its_bandwidth_used(lab):
     lab.wait(lambda: "AC" not in lab["P"].lsps(), "AC to be inside BC")
     assert stack_depths(lab) == {2}
     assert "70M" in lab.exec("A", "hlsp", "show", "ted").stdout
-    lab["A"].config["lsp"][0]["bandwidth"] = "90M"  # fits only by sharing with its old 30M
+    lab["A"].config["lsp"][0]["bandwidth"] = "90M"
     lab["A"].reload()
     wait_for_unreserved(lab, 10e6)
 

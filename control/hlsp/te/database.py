@@ -84,7 +84,11 @@ class Source(StrEnum):
 
 
 class Ted:
-    """One IGP instance's links. `version` counts every change, `shape` those to the graph."""
+    """One IGP instance's links. `version` counts every change.
+
+    `shape` counts those that may open a shorter path: to the graph, or more room on another
+    router's link. Our own reservations change too often for that.
+    """
 
     def __init__(
         self, router_id: IPv4Address, instance: int = 0, changed: Callable[[], None] = lambda: None
@@ -175,7 +179,7 @@ class Ted:
                 del self._links[key]
             else:
                 self._links[key] = new
-            if _edge(old) != _edge(new):
+            if _edge(old) != _edge(new) or (key.router != self.router_id and _roomier(old, new)):
                 self.shape += 1
                 self._ends = None
         if changed:
@@ -196,6 +200,12 @@ class Ted:
 
 def _edge(link: TeLink | None) -> tuple[IPv4Address, Identifier, int] | None:
     return None if link is None else (link.remote_router, link.remote_id, link.metric)
+
+
+def _roomier(old: TeLink | None, new: TeLink | None) -> bool:
+    if old is None or new is None:
+        return False
+    return any(new.room(priority) > old.room(priority) for priority in range(PRIORITIES))
 
 
 class Instances:
