@@ -54,7 +54,7 @@ INLINE int express_send(struct express *x, u64 inner)
 	write_macs(x);
 	((__be16 *)x->frame)[6] = be16(ETH_P_MPLS_UC);
 #pragma unroll
-	for (u64 n = 0; n <= EXPRESS_DEPTH; n++) { /* a spare store costs less than a moving pointer */
+	for (u64 n = 0; n <= EXPRESS_DEPTH; n++) { /* spare stores cost less than a cursor */
 		WRITE_ONCE(lse[n], inner);
 		KEEP(depth);
 		if (n == depth)

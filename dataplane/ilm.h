@@ -4,6 +4,11 @@
 #include "index.h"
 #include "parse.h"
 
+INLINE void count_packet(struct packet *p)
+{
+	count_traffic(traffic_row(), bounded(p->slot, SLOTS, NO_SLOT), p->length);
+}
+
 /* A label with no entry. ROUTE means that it is popped. */
 INLINE enum outcome handle_reserved(struct packet *p, u32 lse)
 {
@@ -64,7 +69,7 @@ INLINE enum outcome switch_label(struct packet *p)
 			outcome = DROP_BROKEN_LSP;
 		} else {
 			if (opaque(popped) >= opaque(p->counted))
-				count_traffic(traffic_row(), bounded(p->slot, SLOTS, NO_SLOT), p->length);
+				count_packet(p);
 			outcome = ROUTE;
 		}
 		if (outcome != ROUTE || opaque(p->top) == opaque(p->payload))

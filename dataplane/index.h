@@ -25,12 +25,14 @@ INLINE u64 prefix_key(u64 address, u64 size)
 	return (address & -size) << 1 | size;
 }
 
-/* The longest match, in at most `steps`. Tries each length that is in use near the address. */
+/* The longest match. Tries each length that is in use near the address, and gives up after `steps`.
+ * Most look-ups end at the first word, so that is tried ahead of the loop. */
 INLINE u64 ipv4_slot(u64 address, u64 steps)
 {
 	KEEP(address);
 	u64 untried = whole(lengths)[(u32)address >> 16];
-	u64 longest = prefix_key(address, untried & -untried), first = word_at(first_place(longest));
+	u64 longest = prefix_key(address, untried & -untried);
+	u64 first = word_at(first_place(longest));
 
 	if (likely(first >> VALUE_BITS == longest && untried))
 		return first % (1 << VALUE_BITS);
@@ -43,7 +45,7 @@ INLINE u64 ipv4_slot(u64 address, u64 steps)
 
 		if (likely(word >> VALUE_BITS == key))
 			return word % (1 << VALUE_BITS);
-		u64 goes_on = (s64)opaque(word | -word) >> 63; /* a branch would swamp the verifier */
+		u64 goes_on = (s64)opaque(word | -word) >> 63; /* a branch swamps the verifier */
 
 		probe = probe + 1 & goes_on;
 		untried &= untried - 1 | goes_on;
@@ -53,7 +55,7 @@ INLINE u64 ipv4_slot(u64 address, u64 steps)
 
 INLINE u64 label_slot(u64 label)
 {
-	KEEP(label); /* the daemon finds only those tables that the program uses, whatever LABELS is */
+	KEEP(label); /* or `high_labels` may go unused, and then the daemon cannot find it */
 	if (likely(label < LABELS))
 		return label;
 	return READ_ONCE(whole(high_labels)[label & MAX_LABEL]) ?: NO_SLOT;

@@ -71,7 +71,8 @@ INLINE struct interface *find_interface(u32 device, u32 vlan)
 {
 #pragma nounroll
 	for (u32 probe = 0; probe < INTERFACE_PROBES; probe++) {
-		struct interface *interface = &whole(interfaces)[(device * 61 + vlan + probe) % INTERFACES];
+		u32 place = (device * 61 + vlan + probe) % INTERFACES;
+		struct interface *interface = &whole(interfaces)[place];
 
 		if (likely(interface->device == device && interface->vlan == vlan))
 			return interface;

@@ -77,7 +77,7 @@ INLINE enum outcome check_next_hop(struct packet *p, struct rewrite *rewrite, u6
 		mtu = ENTRY_MTU(p->entry);
 	if (unlikely((s64)(p->length - p->top) > mtu)) {
 		if (p->payload == p->network && p->in->role < ROLE_LOCAL && ip_version(p) == 4)
-			return PASS; /* the kernel's route has the MTU, and it fragments far faster */
+			return PASS; /* the kernel's route has the MTU, and it fragments faster */
 		mtu -= p->payload - p->top;
 		p->mtu = mtu > 0 ? mtu : 0;
 		return PUNT_TOO_BIG;
@@ -150,7 +150,7 @@ INLINE enum outcome send(struct packet *p)
 	if (unlikely(outcome != SEND))
 		return outcome;
 	if (!is_counted)
-		count_traffic(traffic_row(), bounded(p->slot, SLOTS, NO_SLOT), p->length);
+		count_packet(p);
 
 	__be16 ethertype = update_beneath(p, pushed);
 	u64 header = opaque(rewrite->vlan ? ETH_HLEN + VLAN_SIZE : ETH_HLEN);

@@ -65,7 +65,7 @@ struct settings {
 	u64 capture_lost;
 	u64 punt_interval; /* in nanoseconds */
 	u32 seed; /* differs between routers, so that they do not all split flows alike */
-	__be32 pipe; /* for the pipe model (RFC 3443), a label stack entry with just TTL 255; else 0 */
+	__be32 pipe; /* for the pipe model (RFC 3443), a stack entry with just TTL 255; else 0 */
 	u8 traffic_class[CODE_POINTS];
 };
 
