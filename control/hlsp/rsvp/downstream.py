@@ -70,17 +70,23 @@ class NextHop:
 
     @property
     def failure(self) -> Failure | None:
-        if self.grant is None and self.peer.silent:
+        if self._unanswered:
             silence = self.way.refusal(Problem.NO_ROUTE, f"no answer from {self.peer}")
             return silence.failure(self.lsp.lsr.node.router_id)
         return self._error
+
+    @property
+    def _unanswered(self) -> bool:
+        """Without hellos a sound neighbour is quiet too, so each Path is given its own time."""
+        stalled = self._advert is not None and self._advert.stalled
+        return self.grant is None and self.peer.silent and (stalled or self.peer.hello.missing)
 
     def take_setback(self) -> Failure | None:
         """A failure that another path might avoid. Each PathErr is given once."""
         if self.grant is not None or self.lsp.recovering:
             return None
         unheeded, self._unheeded = self._unheeded, False
-        return self.failure if unheeded or self.peer.silent else None
+        return self.failure if unheeded or self._unanswered else None
 
     def continues_by(self, way: Way) -> bool:
         """A move to another of a bundle's components, or a parallel link, keeps the Resv."""
@@ -101,7 +107,7 @@ class NextHop:
             self._advert = self.peer.outbox.advertise(self._letter(MessageType.PATH, objects))
         else:
             self._advert.change(objects)
-        self._advert.insist(self.grant is None or self._helping)
+        self._advert.insist(self.lsp if self.grant is None or self._helping else None)
         way.channel.book(self, self._booking(request))
 
     def exit(self) -> Exit:
@@ -125,26 +131,27 @@ class NextHop:
         self._helping = False
         self.lsp.touch()
 
-    def receive_tear(self, stamp: MessageId | None) -> None:
+    def receive_tear(self, stamp: MessageId | None, carried: Objects = ()) -> None:
         self.lease.end(stamp)
+        self.lsp.parting = carried
         self._lose()
 
-    def receive_error(self, error: ErrorSpec) -> None:
+    def receive_error(self, error: ErrorSpec, carried: Objects) -> None:
         if ErrorFlags.PATH_STATE_REMOVED in error.flags:  # ours stays, so the flag goes no further
             error = replace(error, flags=error.flags ^ ErrorFlags.PATH_STATE_REMOVED)
             self.receive_tear(None)
         self.lsp.end_recovery()
-        self._error, self._unheeded = Failure.reported(error), True
+        self._error, self._unheeded = replace(Failure.reported(error), carried=carried), True
         self.lsp.touch()
 
     def send_resv_error(self, error: ErrorSpec, flow: Objects) -> None:
-        """`flow` is a STYLE and a flow descriptor."""
+        """`flow` ends with a STYLE and a flow descriptor."""
         objects = (self.lsp.key.session, self.way.hop, error, *flow)
         self.peer.notify(Letter(MessageType.RESV_ERR, objects, None, self.lsp.request.title.owner))
 
     def tear(self) -> Letter:
-        key = self.lsp.key
-        objects = (key.session, self.way.hop, key.sender, self.lsp.request.tspec)
+        lsp = self.lsp
+        objects = (lsp.key.session, self.way.hop, *lsp.parting, lsp.key.sender, lsp.request.tspec)
         return self._letter(MessageType.PATH_TEAR, objects)
 
     def peer_restarted(self, graceful: bool) -> None:

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 
 from msgspec import Struct
 
-from hlsp.rsvp.wire import ErrorCode, ErrorSpec, IfAddress, IfId, IfIndex, Problem, Tlv
+from hlsp.rsvp.wire import ErrorCode, ErrorSpec, IfAddress, IfId, IfIndex, Problem, RsvpObject, Tlv
 from hlsp.rsvp.wire import LspTunnelInterfaceId as LinkObject
 from hlsp.te.database import LinkKey
 from hlsp.text import printable
@@ -45,6 +45,7 @@ class RefusalError(Exception):
 class Failure(Struct, frozen=True):
     error: ErrorSpec
     reason: str
+    carried: tuple[RsvpObject, ...] = ()  # the unknown objects that go on with the error
 
     @classmethod
     def reported(cls, error: ErrorSpec) -> Failure:

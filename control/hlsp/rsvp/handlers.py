@@ -180,9 +180,9 @@ class Handlers:
         if hop is None or hop.lease.outranks(stamp):
             return
         if error.code != ErrorCode.NOTIFICATION:
-            hop.receive_error(error)
+            hop.receive_error(error, message.forwarded())
         elif isinstance(hop.lsp.upstream, PreviousHop):
-            hop.lsp.upstream.send_error(error)
+            hop.lsp.upstream.send_error(error, message.forwarded())
         else:
             log.info("%s: %s reports: %s", hop.lsp, error.node, error.words)
 
@@ -195,7 +195,7 @@ class Handlers:
                 continue
             if isinstance(side.lsp.downstream, NextHop):
                 descriptor = filter(None, (style, flow.flowspec, flow.filter_spec))
-                side.lsp.downstream.send_resv_error(error, tuple(descriptor))
+                side.lsp.downstream.send_resv_error(error, (*message.forwarded(), *descriptor))
             else:
                 log.info("%s: %s refuses its Resv: %s", side.lsp, error.node, error.words)
 
@@ -205,13 +205,13 @@ class Handlers:
         for each in [sender] if sender else [lsp.key.sender for lsp in others]:
             side = self._previous_hop(peer, message, each)
             if side is not None and not side.lease.outranks(stamp):
-                side.receive_tear()
+                side.receive_tear(message.forwarded())
 
     def _resv_tear(self, peer: Peer, message: Message, stamp: MessageId | None) -> None:
         for sender in message.all(FilterSpec):
             hop = self._next_hop(peer, message.required(Session), sender.sender_template())
             if hop is not None and not hop.lease.outranks(stamp):
-                hop.receive_tear(stamp)
+                hop.receive_tear(stamp, message.forwarded())
 
     def _previous_hop(
         self, peer: Peer, message: Message, sender: SenderTemplate

@@ -24,6 +24,10 @@ class Liveness(Enum):
 
 
 class Listener(Protocol):
+    @property
+    def needed(self) -> bool:
+        """Whether it shares an LSP with us. Only then is it asked, and so expected to answer."""
+
     def send_hello(self, objects: tuple[RsvpObject, ...]) -> None: ...
 
     def found(self, *, again: bool) -> None:
@@ -46,14 +50,18 @@ class HelloSession:
         self._theirs = 0
         self._recovery_end = recovery_end  # of our own restart
         self._restart_time = 0.0
-        self._poll = Timer(node.clock, self.request)
+        self._poll = Timer(node.clock, self._request)
         self._silence = Timer(node.clock, self._missed)
 
-    def request(self) -> None:
-        config = self._node.config
-        self._poll.start(config.hello_interval)
-        if config.hello:
-            self._send(ack=False)
+    @property
+    def missing(self) -> bool:
+        return self.state in (Liveness.RESTARTING, Liveness.LOST)
+
+    def begin(self) -> None:
+        """The neighbour is needed from now on."""
+        if self.state is Liveness.UP:
+            self._silence.start(self._node.config.hello_interval * MISSED_INTERVALS)
+        self._request()
 
     def receive(self, hello: Hello, capability: RestartCap | None) -> None:
         if hello.src_instance and (not hello.ack or hello.dst_instance == self._ours):
@@ -64,6 +72,12 @@ class HelloSession:
     def close(self) -> None:
         self._poll.close()
         self._silence.close()
+
+    def _request(self) -> None:
+        config = self._node.config
+        self._poll.start(config.hello_interval)
+        if config.hello and self._listener.needed:
+            self._send(ack=False)
 
     def _hear(self, instance: int, capability: RestartCap | None) -> None:
         config = self._node.config
@@ -79,7 +93,8 @@ class HelloSession:
             self._listener.found(again=was is not Liveness.UNKNOWN)
 
     def _missed(self) -> None:
-        if not self._node.config.hello:
+        unasked = self.state is Liveness.UP and not self._listener.needed
+        if unasked or not self._node.config.hello:
             self.state = Liveness.UNKNOWN
         elif self.state is Liveness.UP and self._restart_time:
             self.state = Liveness.RESTARTING
@@ -93,7 +108,7 @@ class HelloSession:
 
     def _send(self, *, ack: bool) -> None:
         config = self._node.config
-        theirs = self._theirs if self.state is Liveness.UP else 0
+        theirs = 0 if self.missing else self._theirs
         objects: tuple[RsvpObject, ...] = (Hello(self._ours, theirs, ack),)
         if config.graceful_restart:
             recovery = config.recovery_time if self._node.clock.now < self._recovery_end else 0

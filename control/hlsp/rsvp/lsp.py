@@ -21,6 +21,7 @@ from hlsp.rsvp.failure import Failure, RefusalError
 from hlsp.rsvp.identity import LspKey
 from hlsp.rsvp.inlet import Inlet
 from hlsp.rsvp.links import LspLink
+from hlsp.rsvp.outbox import Objects
 from hlsp.rsvp.planning import Plan, Wishes
 from hlsp.rsvp.request import Grant, Request
 from hlsp.rsvp.traits import Traits
@@ -72,6 +73,7 @@ class Lsp:
         "inlet",
         "key",
         "lsr",
+        "parting",
         "pinned",
         "plan",
         "preempted",
@@ -94,6 +96,7 @@ class Lsp:
         self.failure: Failure | None = None  # why it is down or, if it is up, a refused change
         self.target: Address | None = None  # its next loose hop, if the way there is ours to choose
         self.pinned = False  # whether it is its plan or nothing
+        self.parting: Objects = ()  # the unknown objects of a tear that is to be passed on
         saved = lsr.recovery.lsp(key)
         self.restored = saved is not None
         self.inlet = Inlet(lsr.node, key, saved.label if saved else None)
@@ -141,6 +144,7 @@ class Lsp:
             self.request = self.wanted
             self._disconnect()
         self._conclude(failure)
+        self.parting = ()
 
     def close(self, why: str) -> None:
         if not self.closed:

@@ -14,7 +14,7 @@ from itertools import count
 from msgspec import Struct
 
 from hlsp.clock import Timer
-from hlsp.rsvp.node import Node
+from hlsp.rsvp.node import Node, Part
 from hlsp.rsvp.wire import (
     ACK_DESIRED,
     MessageId,
@@ -60,7 +60,18 @@ class Identifiers:
 
 
 class Advert:
-    __slots__ = ("_outbox", "_timer", "acked", "held", "id", "insists", "letter", "once", "tries")
+    __slots__ = (
+        "_outbox",
+        "_timer",
+        "acked",
+        "asker",
+        "held",
+        "id",
+        "letter",
+        "once",
+        "stalled",
+        "tries",
+    )
 
     def __init__(self, outbox: Outbox, letter: Letter, once: bool) -> None:
         self._outbox = outbox
@@ -69,7 +80,8 @@ class Advert:
         self.once = once  # a tear or an error, which stands for no state
         self.id: int | None = None
         self.acked = False
-        self.insists = False  # repeated, with back-off, until it has had its answer
+        self.asker: Part | None = None  # for whom it is repeated, with back-off, until answered
+        self.stalled = False  # whether that has gone on for long
         self.held = False
         self.tries = 0
 
@@ -80,13 +92,13 @@ class Advert:
 
     def resend(self) -> None:
         """As a trigger, with a new ID, which the neighbour must process in full."""
-        self.tries, self.held = 0, False
+        self.tries, self.held, self.stalled = 0, False, False
         self._outbox._forget(self)
         self._outbox._enqueue(self)
 
-    def insist(self, insists: bool) -> None:
-        if insists != self.insists:
-            self.insists, self.tries = insists, min(self.tries, 1)
+    def insist(self, asker: Part | None) -> None:
+        if asker is not self.asker:
+            self.asker, self.tries, self.stalled = asker, min(self.tries, 1), False
             self._schedule()
 
     def hold(self) -> None:
@@ -106,7 +118,7 @@ class Advert:
         unconfirmed = self.id is not None and not self.acked
         if self.once and not (unconfirmed and self.tries < NOTICE_TRIES):
             self.withdraw()
-        elif unconfirmed or self.insists:
+        elif unconfirmed or self.asker:
             delay = min(FIRST_RETRY * 2 ** min(self.tries - 1, 16), LONGEST_RETRY)
             self._timer.start(min(delay * (PATIENCE if self.acked else 1), node.refresh_delay()))
         elif self.acked:
@@ -122,8 +134,9 @@ class Advert:
             self._outbox._forget(self)
         elif self.id is not None:
             self._outbox.node.counters["retransmissions"] += 1
-        if self.insists and self.tries + 1 >= STALL_TRIES:
-            self._outbox._stalled()
+        if self.asker and self.tries + 1 >= STALL_TRIES:
+            self.stalled = True
+            self._outbox._stalled(self.asker)
         if not self.held:
             self._outbox._enqueue(self)
 
@@ -134,7 +147,7 @@ class Outbox:
         node: Node,
         identifiers: Identifiers,
         ready: Callable[[], None],
-        stalled: Callable[[], None],
+        stalled: Callable[[Part], None],
     ) -> None:
         self.node = node
         self.adverts: dict[Advert, None] = {}
@@ -203,7 +216,7 @@ class Outbox:
         for advert in self.adverts:
             if advert.once:  # a new ID would put a tear after the state that has followed it
                 self._enqueue(advert)
-            elif advert.tries and not advert.held and (advert.insists or not advert.acked):
+            elif advert.tries and not advert.held and (advert.asker or not advert.acked):
                 advert.resend()
         self.summarise()
 

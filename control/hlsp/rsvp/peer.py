@@ -63,10 +63,14 @@ class Peer:
     def __str__(self) -> str:
         return f"{self.address} on {self.interface}" if self.interface else str(self.address)
 
+    @property
+    def needed(self) -> bool:
+        return bool(self.sides)
+
     def attach(self, side: Side) -> None:
         self.sides[side] = None
         if len(self.sides) == 1:
-            self.hello.request()
+            self.hello.begin()
 
     def admit(self) -> bool:
         """Count one message against its rate."""
@@ -110,20 +114,18 @@ class Peer:
         self.outbox.close()
 
     def send_hello(self, objects: Objects) -> None:
-        hello = objects[0]
-        if self.sides or (isinstance(hello, Hello) and hello.ack):
-            self.outbox.send(Letter(MessageType.HELLO, objects))
+        self.outbox.send(Letter(MessageType.HELLO, objects))
 
     def found(self, *, again: bool) -> None:
-        log.info("RSVP neighbour %s is up", self)
+        if self.sides:
+            log.info("RSVP neighbour %s is up", self)
         self.leases.grace_until = 0.0
         if again:
             self.outbox.hurry()
 
     def fell_silent(self, restart_time: float) -> None:
-        if self.sides:
-            self._node.counters["hello_timeouts"] += 1
-            log.warning("RSVP neighbour %s is silent; keeping its LSPs %g s", self, restart_time)
+        self._node.counters["hello_timeouts"] += 1
+        log.warning("RSVP neighbour %s is silent; keeping its LSPs %g s", self, restart_time)
         self.leases.grace_until = self._node.clock.now + restart_time
 
     def lost(self) -> None:
@@ -140,9 +142,10 @@ class Peer:
         for side in list(self.sides):
             side.peer_restarted(graceful=bool(recovery_time))
 
-    def _stalled(self) -> None:
+    def _stalled(self, asker: Part) -> None:
         if self._node.clock.now - self.heard >= SILENCE:
             self._set_silent(True)
+            self._node.agenda.add(asker)
 
     def _set_silent(self, silent: bool) -> None:
         if silent != self.silent:

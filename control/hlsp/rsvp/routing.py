@@ -231,7 +231,8 @@ class Routing:
         for neighbor in neighbors:
             wire = self._links.wires.get(neighbor.interface)
             if wire is not None and isinstance(neighbor.address, IPv4Address):
-                yield partial(along, lsp, request, wire, neighbor.address, onward)
+                route = _entered_at(neighbor.address, onward)
+                yield partial(along, lsp, request, wire, neighbor.address, route)
             for link in self._links.by_id.values():
                 if link.port == neighbor.interface and link.terms.te_link:
                     yield partial(across, lsp, request, link, onward)
@@ -245,6 +246,13 @@ def _first(choices: Choices, otherwise: RefusalError) -> Way:
         except RefusalError as refusal:
             refusals.append(refusal)
     raise refusals[0] if refusals else otherwise
+
+
+def _entered_at(neighbor: IPv4Address, route: Route | None) -> Route | None:
+    """On the way to a loose hop, each router must find itself first (RFC 3209, 4.3.4.1, 6)."""
+    if route and _is_loose(route[0]) and address_of(route[0]) != neighbor:
+        return (Ipv4Hop(neighbor), *route)
+    return route
 
 
 def _is_adjacency(request: Request) -> bool:

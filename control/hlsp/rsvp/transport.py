@@ -46,6 +46,8 @@ BUNDLE_OVERHEAD = 28  # an IP header and an RSVP header
 FALLBACK_MTU = 1500
 COMPLAINT_INTERVAL = 10.0
 
+_HOPLESS = (MessageType.PATH_ERR, MessageType.ACK, MessageType.SREFRESH)
+
 
 class Packet(Struct, frozen=True, gc=False):
     """An IP packet to send to a neighbour, beneath `labels`."""
@@ -173,16 +175,30 @@ class Transport:
             place = shared.name if (shared := self.shared_subnet(sender)) else None
         elif wire is not None and wire.facing(sender):
             place = interface
+        elif sole := self._sole_neighbor(datagram, message, interface):
+            place, sender = interface, sole.address
         else:
             self._node.counters["not_a_neighbor"] += 1
             return None
-        if not self._authenticator.verify(data, datagram.source, place):
+        if not self._authenticator.verify(data, sender, place):
             return None
         peer = self.peer(place, sender)
         if not peer.admit():
             self.discard("refused_rate", f"from {peer}", "it exceeds `max_message_rate` in [rsvp]")
             return None
         return peer
+
+    def _sole_neighbor(self, datagram: Datagram, message: Message, interface: str) -> Peer | None:
+        """A message with no RSVP_HOP may come from any address of its sender (RFC 2961, 4.4).
+
+        It can be placed if no router has forwarded it, and the link has only one neighbour.
+        """
+        if message.type not in _HOPLESS or message.first(RsvpHop):
+            return None
+        peers = [peer for peer in self.peers.values() if peer.interface == interface]
+        if len(peers) != 1 or datagram.ttl != message.send_ttl:
+            return None
+        return peers[0] if datagram.destination == self.address_for(peers[0]) else None
 
     def _conduit(
         self, interface: str | None, address: IPv4Address, owner: str | None, *, anyone: bool

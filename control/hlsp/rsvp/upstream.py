@@ -116,7 +116,8 @@ class PreviousHop:
             advert.resend()
         if changed:
             lsp.wanted = request
-        if changed or (retry and lsp.failure):
+        unsure = stamp is None and not lsp.up  # nothing says that our PathErr arrived
+        if changed or (lsp.failure and (retry or unsure)):
             self._reported = None
             lsp.touch()
 
@@ -184,14 +185,13 @@ class PreviousHop:
         self.channel.book(self, None)
 
     def report(self, failure: Failure | None) -> None:
-        error = failure.error if failure else None
-        if error is not None and error != self._reported:
-            self.send_error(error)
-        self._reported = error
+        if failure is not None and failure.error != self._reported:
+            self.send_error(failure.error, failure.carried)
+        self._reported = failure.error if failure else None
 
-    def send_error(self, error: ErrorSpec) -> None:
+    def send_error(self, error: ErrorSpec, carried: Objects) -> None:
         key = self.lsp.key
-        objects = (key.session, error, key.sender, self.lsp.wanted.tspec)
+        objects = (key.session, error, *carried, key.sender, self.lsp.wanted.tspec)
         self.peer.notify(self._letter(MessageType.PATH_ERR, objects))
 
     def tear(self) -> Letter | None:
@@ -199,12 +199,12 @@ class PreviousHop:
             return None
         key = self.lsp.key
         style = self.lsp.request.style if self._grant is None else self._grant.style
-        objects = (key.session, self._our_hop(), style, key.sender.filter_spec())
+        objects = (key.session, self._our_hop(), *self.lsp.parting, style, key.sender.filter_spec())
         return self._letter(MessageType.RESV_TEAR, objects)
 
-    def receive_tear(self) -> None:
+    def receive_tear(self, carried: Objects) -> None:
         self._leave_resv()
-        self._reserved = False
+        self._reserved, self.lsp.parting = False, carried
         self.lsp.close(f"PathTear from {self.peer}")
 
     def peer_restarted(self, graceful: bool) -> None:
@@ -254,7 +254,7 @@ class PreviousHop:
         ]
 
     def _announce(self, group: list[PreviousHop]) -> None:
-        if self._advert is not None and any(each._advert is not self._advert for each in group):
+        if self._advert is not None and set(self._holders(self._advert)) != set(group):
             self._leave_resv()
         group.sort(key=lambda side: side.lsp.key.sender.lsp_id)
         grants = [side._grant for side in group if side._grant is not None]
@@ -262,7 +262,7 @@ class PreviousHop:
             self.lsp.key.session,
             self._our_hop(),
             self.lsp.lsr.node.time_values,
-            *grants[0].carried,
+            *dict.fromkeys(item for grant in grants for item in grant.carried),
             grants[0].style,
             max((grant.flowspec for grant in grants), key=lambda spec: spec.bucket.rate),
             *[item for side in group for item in side._flow],
@@ -279,11 +279,14 @@ class PreviousHop:
         advert, self._advert = self._advert, None
         if advert is None:
             return
-        sides = (lsp.upstream for lsp in self.lsp.lsr.sessions[self.lsp.key.session])
-        if rest := [s for s in sides if isinstance(s, PreviousHop) and s._advert is advert]:
+        if rest := self._holders(advert):
             rest[0]._announce(rest)
         else:
             advert.withdraw()
+
+    def _holders(self, advert: Advert) -> list[PreviousHop]:
+        sides = (lsp.upstream for lsp in self.lsp.lsr.sessions[self.lsp.key.session])
+        return [s for s in sides if isinstance(s, PreviousHop) and s._advert is advert]
 
     def _our_hop(self) -> RsvpHop:
         return RsvpHop(self.address, self.hop.handle, self.hop.if_ids)
