@@ -34,7 +34,8 @@ class Server:
         connection = socket.socket(socket.AF_UNIX)
         connection.settimeout(30)
         connection.connect(str(self.path))
-        connection.sendall(request)
+        if request:  # even sending nothing fails once the server has refused
+            connection.sendall(request)
         return connection
 
     def stop(self):

@@ -26,6 +26,8 @@ def test_a_port_is_read_back_as_it_was_shaped(machine, carrier):  # noqa: F811
     assert machine.call(veths.other_end, "back") == "front"
     for old, new in zip([None, *PORTS], PORTS, strict=False):
         machine.call(partial(veths.shape, "front", "back", old, new, carrier=carrier))
+        # The kernel announces an IPv6 address a moment after it is added.
+        machine.until(lambda new=new: set(new.addresses) <= set(interfaces["front"].addresses))
         assert machine.call(veths.read, "front") == new
         machine.until(lambda: interfaces["front"].up == carrier)
     assert interfaces["back"].mtu == 1400

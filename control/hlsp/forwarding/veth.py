@@ -95,4 +95,5 @@ def iproute2(program: str, lines: str, *options: str) -> str:
 def _add_address(front: str, own: InterfaceAddress, port: Port) -> str:
     has_peer = port.peer is not None and port.peer.version == own.version
     address = f"{own.ip} peer {port.peer}" if has_peer else own
-    return f"address add {address} dev {front}{' nodad' if own.version == 6 else ''}"
+    # The kernel tells of an IPv6 address late, so it may be there already.
+    return f"address replace {address} dev {front}{' nodad' if own.version == 6 else ''}"
