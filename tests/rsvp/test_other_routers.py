@@ -1,6 +1,7 @@
 """Beside routers that behave as the RFCs allow, and as hlsp itself never does."""
 
 import pytest
+from msgspec.structs import replace
 
 from hlsp.rsvp.wire import (
     ErrorSpec,
@@ -9,6 +10,7 @@ from hlsp.rsvp.wire import (
     Flowspec,
     Hello,
     Ipv4Hop,
+    LspTunnelInterfaceId,
     Message,
     Problem,
     ReservationStyle,
@@ -20,7 +22,18 @@ from hlsp.rsvp.wire import (
     UnknownObject,
 )
 from hlsp.rsvp.wire import MessageType as Kind
-from tests.rsvp.networks import add, change, forge, lsp, network, reason, rewriting, states
+from tests.rsvp.networks import (
+    add,
+    change,
+    forge,
+    link,
+    lsp,
+    network,
+    reason,
+    rewriting,
+    rewritten,
+    states,
+)
 
 AC = lsp("AC", "A", "C", "B C", prefixes=["C"])
 PLAIN = {"refresh_reduction": False, "hello": False}
@@ -190,3 +203,19 @@ def test_on_the_way_to_a_loose_hop_each_router_finds_itself_first_in_the_route()
         route = net.log.last(Kind.PATH, sender).required(ExplicitRoute).subobjects
         last = Ipv4Hop(net.address("D"), loose=True)
         assert route == (Ipv4Hop(net.address(receiver, sender)), last)
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_a_link_can_be_changed_through_a_router_that_merges_the_objects_it_does_not_know(first):
+    def merge(sender, said):
+        links = tuple(dict.fromkeys(said.all(LspTunnelInterfaceId)))
+        if (sender, said.type) != ("B", Kind.RESV):
+            return said
+        rest = rewritten(said, LspTunnelInterfaceId, lambda _: []).objects
+        return replace(said, objects=(*rest[:3], *links, *rest[3:]) if first else rest + links)
+
+    net = network("A B C", lsps=[link("AC", 13, "B C")], rsvp=PLAIN, alter=merge)
+    change(net, "A", "AC", bandwidth="1M")
+    row = net.lsps()["AC"]
+    assert (row["state"], row["bandwidth"], row["warning"]) == ("up", 1_000_000, None)
+    assert Kind.RESV_ERR not in net.log.kinds()

@@ -135,13 +135,17 @@ class Grant(Struct, frozen=True, gc=False):
         """None if it lacks a flowspec or a label. `alone` is whether it is the only sender."""
         if flow.flowspec is None or flow.label is None:
             return None
-        objects = resv.objects if alone else flow.objects
+        links = [item for item in flow.objects if isinstance(item, LspTunnelInterfaceId)]
+        if alone:
+            links = resv.all(LspTunnelInterfaceId)
+        elif not links:  # a router that does not know them keeps one of each (RFC 2205, 3.10)
+            links = list(dict.fromkeys(resv.all(LspTunnelInterfaceId)))
         return cls(
             resv.required(Style),
             flow.flowspec,
             flow.label.label,
             None if flow.record_route is None else flow.record_route.subobjects,
-            tuple([item for item in objects if isinstance(item, LspTunnelInterfaceId)]),
+            tuple(links),
             _carried(resv),
         )
 
