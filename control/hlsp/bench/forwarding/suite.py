@@ -42,6 +42,7 @@ RATIOS = (  # a case, what it is held against, and the target
 _PUSHES = {"push", "many_prefixes"}  # whose times include bench_unlabel's
 _CONTROL = "control"
 
+Round = dict[str, float]  # hops a second, by case
 Setting = Sequence[Load]  # the loads that run at once. A case has the best of its settings.
 
 
@@ -75,14 +76,13 @@ async def run(options: Options) -> tuple[list[Row], list[Result]]:
     names = [name for name in cases if name in options.cases]
     what = {name: CASES[name].format(labels=labels, prefixes=prefixes) for name in names}
     rows = [
-        Row(name, what[name], {size: rates[size][name] for size in rates}, times.get(name))
+        Row(name, what[name], {size: _median(rates[size], name) for size in rates}, times.get(name))
         for name in names
     ]
-    small = rates.get("64", {})
     results = [
-        Result(f"{a}_to_{b}", f"{what[a]}, against {what[b]}", small[a] / small[b], "x", target)
-        for a, b, target in RATIOS
-        if small and a in names and b in names
+        Result(f"{a}_to_{b}", f"{what[a]}, against {what[b]}", _ratio(rates["64"], a, b), "x", goal)
+        for a, b, goal in RATIOS
+        if "64" in rates and a in names and b in names
     ]
     results += [
         Result(
@@ -95,6 +95,15 @@ async def run(options: Options) -> tuple[list[Row], list[Result]]:
         if each
     ]
     return rows, results
+
+
+def _median(rounds: Sequence[Round], name: str) -> float:
+    return statistics.median(each[name] for each in rounds)
+
+
+def _ratio(rounds: Sequence[Round], a: str, b: str) -> float:
+    """Within each round, since a shared machine changes speed from one second to the next."""
+    return statistics.median(each[a] / each[b] for each in rounds)
 
 
 def _cases(bed: Bed, labels: int, prefixes: int) -> Iterator[tuple[str, list[Setting]]]:
@@ -115,9 +124,7 @@ def _cases(bed: Bed, labels: int, prefixes: int) -> Iterator[tuple[str, list[Set
         yield "kernel_mpls", [[Load(each, (label,))] for each, _, label in kernel]
 
 
-def _rates(
-    bed: Bed, cases: dict[str, list[Setting]], size: str, options: Options
-) -> dict[str, float]:
+def _rates(bed: Bed, cases: dict[str, list[Setting]], size: str, options: Options) -> list[Round]:
     progress(f"Measuring {len(cases)} cases with {size} frames")
 
     def trial(setting: Setting) -> Callable[[], float]:
@@ -130,9 +137,13 @@ def _rates(
         return rate
 
     trials = {(name, n): trial(each) for name in cases for n, each in enumerate(cases[name])}
-    medians = interleaved(trials, options.rounds)
-    times = {name: 1 / max(medians[name, n] for n in range(len(cases[name]))) for name in cases}
-    return {name: 1 / time for name, time in _net(times).items()}
+    rounds = []
+    for _ in range(options.rounds):
+        trials = dict(reversed(trials.items()))
+        rates = interleaved(trials, 1)
+        times = {name: 1 / max(rates[name, n] for n in range(len(cases[name]))) for name in cases}
+        rounds.append({name: 1 / time for name, time in _net(times).items()})
+    return rounds
 
 
 def _nanoseconds(cases: dict[str, list[Setting]], rounds: int) -> dict[str, float]:
