@@ -7,12 +7,15 @@ import math
 from collections.abc import Callable
 from itertools import count
 
+_SMALL_HEAP = 1024
+
 
 class Clock:
     def __init__(self, now: float) -> None:
         self.now = now
         self._heap: list[tuple[float, int, Timer]] = []
         self._order = count()
+        self._prune_at = _SMALL_HEAP
 
     @property
     def next_deadline(self) -> float | None:
@@ -28,7 +31,12 @@ class Clock:
             timer._reached(when)
 
     def _push(self, when: float, timer: Timer) -> None:
-        heapq.heappush(self._heap, (when, next(self._order), timer))
+        heap = self._heap
+        if len(heap) >= self._prune_at:  # a closed timer may not be due for weeks
+            heap[:] = [entry for entry in heap if entry[2]._callback is not None]
+            heapq.heapify(heap)
+            self._prune_at = max(2 * len(heap), _SMALL_HEAP)
+        heapq.heappush(heap, (when, next(self._order), timer))
 
 
 class Timer:

@@ -66,3 +66,11 @@ def test_lsps_that_cannot_work_are_refused_with_the_cause(lsps, words):
 def test_a_wrong_pool_is_refused(policy, words):
     with pytest.raises(ConfigError, match=words):
         router(link_policy=policy)
+
+
+def test_a_hop_that_names_a_missing_link_of_our_own_is_doubted():
+    paths = [["192.0.2.1%1", "192.0.2.2%9"], ["192.0.2.1%1000000"], ["192.0.2.1%43"]]
+    config = router({"link": {"id": 1}}, *({"path": path} for path in paths))
+    assert list(config.doubts()) == [
+        'lsp "L4": hop 1 is 192.0.2.1%43, but 192.0.2.1 has no link 43'
+    ]

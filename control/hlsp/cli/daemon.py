@@ -35,7 +35,8 @@ def check(
     """Validate a configuration. Needs no root, and exits with 2 if it is wrong."""
     from hlsp.config.router import load_router
 
-    load_router(file)
+    for doubt in load_router(file).doubts():
+        typer.echo(printable(f"{file}: warning: {doubt}"), err=True)
     print(printable(f"{file}: ok"))
 
 

@@ -1,7 +1,7 @@
 """The whole configuration of one router, and the checks that span its sections."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Self
@@ -78,6 +78,18 @@ class RouterConfig(Section):
         check_meshes(self.mesh, self.router_id)
         check_lsps(self.lsp + mesh_lsps(self.mesh, self.router_id), self.router_id)
         return self
+
+    def doubts(self) -> Iterator[str]:
+        """What is valid, since a link may be taken away beneath an LSP, but is likely a slip."""
+        lsps = self.lsp + mesh_lsps(self.mesh, self.router_id)
+        own = {link.id for lsp in lsps for link in lsp.link}
+        first, last = self.link_policy.id_pool
+        for lsp in self.lsp:
+            for number, hop in enumerate(lsp.path, 1):
+                ours = hop.address == self.router_id
+                if ours and hop.link and hop.link not in own and not first <= hop.link <= last:
+                    lack = f"{hop.address} has no link {hop.link}"
+                    yield f'lsp "{lsp.name}": hop {number} is {hop}, but {lack}'
 
 
 def load_router(path: Path) -> RouterConfig:

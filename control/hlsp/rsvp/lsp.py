@@ -219,7 +219,7 @@ class Lsp:
         if up and not self.up:
             log.info("%s is up", self)
         elif failure and (up != self.up or failure != self.failure):
-            log.info("%s %s: %s", self, "stays as it was" if up else "is down", failure.reason)
+            log.info("%s %s: %s", self, "has a warning" if up else "is down", failure.reason)
         elif self.up and not up:
             log.info("%s is down: its reservation has gone", self)
         self.lsr.node.unsaved |= up != self.up
