@@ -197,6 +197,9 @@ def _missed(lab: Lab) -> int:
 
 def _frr_mappings(lab: Lab) -> int:
     """How many N has received. vtysh would take longer to start than the answer is worth."""
+    for frr in lab.frr.values():
+        for daemon in frr.daemons.values():
+            daemon.check()
     with socket.socket(socket.AF_UNIX) as vty:
         vty.settimeout(LONGEST_WAIT)
         vty.connect(str(lab.directory / "N" / "frr" / "run" / "ldpd.vty"))

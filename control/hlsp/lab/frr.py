@@ -21,7 +21,8 @@ _NEEDED_BY = {
     "bgpd": r"router bgp",
     "ldpd": r"mpls ldp",
 }
-_OPTIONS = {"ospfd": ["--apiserver"]}
+# zebra does not recover from a netlink overflow, so it gets the buffer that Debian gives it.
+_OPTIONS = {"ospfd": ["--apiserver"], "zebra": ["--nl-bufsize", "90000000"]}
 
 
 def command(namespace: Namespace, directory: Path, *words: str) -> list[str]:
