@@ -68,6 +68,9 @@ class BackgroundHandler(logging.Handler):
 
 
 def start_logging() -> None:
+    # Finding these for each line is a tenth of the work of signalling an LSP, and none is shown.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     logging.basicConfig(handlers=[BackgroundHandler()], level=logging.WARNING)
 
 

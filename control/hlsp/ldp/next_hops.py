@@ -41,6 +41,7 @@ class NextHops:
         self._enabled: frozenset[str] = frozenset()
         self._ports: dict[str | None, LspLink] = {}
         self._known: dict[Via, Ways] = {}
+        self._latest: tuple[Via | None, Ways | None] = None, None
         self._gateways: set[Address] = set()  # every next hop that has been asked about
 
     def configure(self, enabled: frozenset[str], links: Iterable[LspLink]) -> bool:
@@ -53,17 +54,22 @@ class NextHops:
 
     def forget(self) -> None:
         self._known.clear()
+        self._latest = None, None
 
     def leads_to(self, addresses: Iterable[Address]) -> bool:
         """Whether any of these may be some FEC's next hop."""
         return not self._gateways.isdisjoint(addresses) or len(self._gateways) >= _MOST_REMEMBERED
 
     def of(self, via: Via) -> Ways:
+        last, ways = self._latest
+        if via is last and ways is not None:  # comparing equal routes costs more than all the rest
+            return ways
         ways = self._known.get(via)
         if ways is None:
             if len(self._known) >= _MOST_REMEMBERED:
                 self.forget()
             ways = self._known[via] = self._find(via)
+        self._latest = via, ways
         return ways
 
     def on_link(self, prefix: Prefix, route: Route) -> Ways:
