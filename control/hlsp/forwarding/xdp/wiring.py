@@ -70,7 +70,12 @@ class Wiring:
         self.pairs.make(LOCAL, LOCAL_MTU)
         self._attach_own(LOCAL, Role.LOCAL)
         if self._relayed_at != (index := self._interfaces[LOCAL].index):
-            devices.filter_ingress(index, self._relay)
+            try:
+                devices.filter_ingress(index, self._relay)
+            except FileNotFoundError:
+                raise BackendError(
+                    "the kernel has no tc for BPF; run `modprobe -a sch_ingress cls_bpf`"
+                ) from None
             self._relayed_at = index
         self.pairs.shape(LOCAL, _LOCAL_SHAPE, carrier=True)
 
