@@ -36,7 +36,7 @@ def packets(router, label):
 
 def test_a_neighbours_new_mac_address_is_followed(lab):
     lab.exec("B", "ip", "link", "set", "to-A", "address", "02:00:00:00:00:0b")
-    lab.exec("A", "ip", "neighbor", "flush", "dev", "to-B")
+    lab.exec("A", "ip", "neighbor", "delete", lab.address("B", "A"), "dev", "to-B")
     lab.wait_for_ping("H1", "H2")
 
 

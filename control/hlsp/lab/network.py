@@ -7,7 +7,7 @@ import signal
 import subprocess
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -78,22 +78,23 @@ class Lab:
         return self.routers[router]
 
     def up(self, progress: Callable[[str], None] = lambda _: None) -> None:
-        registry.claim(self.name)
-        try:
+        with ExitStack() as undo:
+            with _interruptions_deferred():
+                registry.claim(self.name)
+                undo.callback(self.down)
             self._build(progress)
-        except BaseException:
-            self.down()
-            raise
+            undo.pop_all()
 
     def start(self) -> None:
         """Start every hlsp daemon, side by side."""
-        for router in self.routers.values():
-            router.launch()
+        with _interruptions_deferred():
+            for router in self.routers.values():
+                router.launch()
         for router in self.routers.values():
             router.wait_ready()
 
     def down(self) -> None:
-        with _uninterrupted():
+        with _interruptions_deferred():
             for process in self._processes():
                 process.kill()  # all that it installed goes with its namespace
             registry.remove(self.name)
@@ -192,7 +193,8 @@ class Lab:
     def _build(self, progress: Callable[[str], None]) -> None:
         progress(f"Building {len(self.plan.nodes)} namespaces and {len(self.plan.links)} links")
         (self.directory / TED_FILE).write_text(tomli_w.dumps(self.configs.ted()))
-        self._wiring.build()
+        with _interruptions_deferred():
+            self._wiring.build()
         for node in self.plan.routers:
             home = self.directory / node.name
             home.mkdir()
@@ -235,16 +237,22 @@ def _paced(written: topology.Topology) -> topology.Topology:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """A second Ctrl-C must not leave half a lab behind."""
+def _interruptions_deferred() -> Iterator[None]:
+    """Ctrl-C waits for the block, so that nothing is half made or half removed."""
     main = threading.current_thread() is threading.main_thread()
-    ignored = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if main else ()
-    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in ignored}
+    arrived: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: arrived.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        if main
+    }
     try:
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+        if arrived:
+            signal.raise_signal(arrived[0])
 
 
 def interrupt_on_termination() -> None:
