@@ -6,12 +6,10 @@ Each interface has a socket of its own, so a flood on one takes no room from the
 import asyncio
 import logging
 import socket
-import struct
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 
-from hlsp.forwarding.backend import ROUTE_PROTOCOL
-from hlsp.forwarding.rules import FRA_IP_PROTO, FRA_PRIORITY, FRA_PROTOCOL, RTM_DELRULE, RTM_NEWRULE
+from hlsp.forwarding.rules import silence_unroutable_rsvp
 from hlsp.host import netlink
 from hlsp.host.filters import Instruction, attach_filter
 from hlsp.host.frames import ETH_P_IP
@@ -22,7 +20,6 @@ log = logging.getLogger(__name__)
 BATCH = 32  # packets from one interface before the others have their turn
 RECEIVE_BUFFER = 1 << 22
 IP_ROUTER_ALERT = 5
-LAST_RULE, FR_ACT_BLACKHOLE = 32768, 6  # after the main and default tables
 
 _PACKET_TYPE = 0xFFFFF004  # SKF_AD_PKTTYPE
 _ONLY_RSVP: list[Instruction] = [
@@ -44,7 +41,7 @@ class RsvpSockets:
     def listen(self, interfaces: Iterable[Interface]) -> None:
         wanted = {(interface.name, interface.index) for interface in interfaces}
         if bool(wanted) != bool(self._open):
-            _silence_unroutable(on=bool(wanted))
+            silence_unroutable_rsvp(on=bool(wanted))
         for key in self._open.keys() - wanted:
             self._open.pop(key).close()
         for key in wanted - self._open.keys():
@@ -57,7 +54,7 @@ class RsvpSockets:
         for stack in self._open.values():
             stack.close()
         if self._open and not keep_forwarding:
-            _silence_unroutable(on=False)
+            silence_unroutable_rsvp(on=False)
         self._open.clear()
 
     def _listen_on(self, name: str) -> ExitStack:
@@ -87,16 +84,3 @@ class RsvpSockets:
             while len(packets) < BATCH:
                 packets.append(tap.recv(0xFFFF))
         self._receive(packets, name)
-
-
-def _silence_unroutable(*, on: bool) -> None:
-    """A Path to an egress that has no route would otherwise earn "network unreachable"."""
-    rule = (
-        struct.pack("=B6xBI", socket.AF_INET, FR_ACT_BLACKHOLE, 0)
-        + netlink.attribute(FRA_PRIORITY, struct.pack("=I", LAST_RULE))
-        + netlink.attribute(FRA_PROTOCOL, bytes([ROUTE_PROTOCOL]))
-        + netlink.attribute(FRA_IP_PROTO, bytes([socket.IPPROTO_RSVP]))
-    )
-    flags = netlink.NLM_F_CREATE | netlink.NLM_F_EXCL if on else 0
-    with suppress(OSError):  # it is so already, or the kernel has no rules: RSVP works either way
-        netlink.request(RTM_NEWRULE if on else RTM_DELRULE, flags, rule)

@@ -4,17 +4,12 @@ A link is two veth pairs, joined by a bridge in a namespace of its own. tcpdump 
 see what XDP redirects, but on that bridge it sees every frame as a wire would carry it.
 """
 
-import ctypes
-import fcntl
-import socket
-import struct
-
+from hlsp.forwarding.xdp.devices import ethtool
 from hlsp.lab import namespace
 from hlsp.lab.namespace import LabError, Namespace
 from hlsp.lab.plan import End, Link, Node, Plan, Route
 from hlsp.lab.topology import WIRES
 
-_SIOCETHTOOL = 0x8946
 _ETHTOOL_STXCSUM = 0x17
 _ETHTOOL_SGRO = 0x2C
 
@@ -47,11 +42,8 @@ def prepare_for_xdp(interface: str) -> None:
     It must finish its checksums, since XDP on its peer forwards frames as they are. And it takes
     frames that XDP redirects only while GRO is on.
     """
-    with socket.socket() as handle:
-        for command, value in ((_ETHTOOL_STXCSUM, 0), (_ETHTOOL_SGRO, 1)):
-            request = (ctypes.c_uint32 * 2)(command, value)
-            ifreq = struct.pack("16sP16x", interface.encode(), ctypes.addressof(request))
-            fcntl.ioctl(handle, _SIOCETHTOOL, ifreq)
+    ethtool(interface, _ETHTOOL_STXCSUM, 0)
+    ethtool(interface, _ETHTOOL_SGRO, 1)
 
 
 class Wiring:

@@ -19,6 +19,7 @@ from hlsp.rsvp.planning import address_of, hop_of
 from hlsp.rsvp.request import Request, Route
 from hlsp.rsvp.traits import MIN_MTU, Traits
 from hlsp.rsvp.wire import IfId, Ipv4Hop, Problem, RsvpHop, Subobject, UnnumberedHop
+from hlsp.te.compute import colors_suit
 from hlsp.te.database import PRIORITIES, Identifier, LinkKey
 
 if TYPE_CHECKING:
@@ -167,11 +168,7 @@ def _check_control(lsp: Lsp, link: LspLink, owner: str | None) -> None:
 
 def _admit(lsp: Lsp, request: Request, way: Way, name: str, colors: int) -> None:
     masks = request.affinities
-    if (
-        colors & masks.exclude_any
-        or colors & masks.include_all != masks.include_all
-        or (masks.include_any and not colors & masks.include_any)
-    ):
+    if not colors_suit(colors, masks.exclude_any, masks.include_any, masks.include_all):
         detail = f"{name} has the colours {color_bits(colors)}, which the LSP may not cross"
         raise way.refusal(Problem.NO_ROUTE, detail)
     if way.traits.mtu < MIN_MTU + ENTRY_SIZE:

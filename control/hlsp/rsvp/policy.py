@@ -77,6 +77,11 @@ def forward_object(router_id: IPv4Address, link: LinkConfig) -> LinkObject:
     return link_object(router_id, link.identifier, actions, *tlvs)
 
 
+def rules_for(ingress: IPv4Address, policy: LinkPolicy) -> list[LinkRule]:
+    rules = (policy, *policy.rule)
+    return [rule for rule in rules if any(ingress in prefix for prefix in rule.accept_from)]
+
+
 def judge_path(
     links: Sequence[LinkObject],
     ingress: IPv4Address,
@@ -86,11 +91,7 @@ def judge_path(
     two_way: bool,
 ) -> None:
     """The egress takes nobody's word: a link needs a rule that allows all of it (section 4)."""
-    rules = [
-        rule
-        for rule in (policy, *policy.rule)
-        if any(ingress in prefix for prefix in rule.accept_from)
-    ]
+    rules = rules_for(ingress, policy)
     for link in links:
         _raise_first(_unsupported(link, policy, teds, two_way))
         objections = [list(_disallowed(link, rule, teds)) for rule in rules]

@@ -200,10 +200,8 @@ class Tails:
 
     def _check_stitching(self, ingress: IPv4Address) -> None:
         """An ingress that knows only RFC 5150 asks by LSP_ATTRIBUTES, and has its own error."""
-        rules = (self.policy, *self.policy.rule)
         allowed = any(
-            Use.STITCHING in rule.allow and any(ingress in each for each in rule.accept_from)
-            for rule in rules
+            Use.STITCHING in rule.allow for rule in policy.rules_for(ingress, self.policy)
         )
         if not allowed or Feature.STITCHING in self.policy.unsupported:
             raise RefusalError(Problem.STITCHING_UNSUPPORTED)

@@ -27,6 +27,15 @@ _METRIC_WEIGHT = 1 << 16  # against 1 for a link, so that the count of links onl
 _TREES_KEPT = 64
 
 
+def colors_suit(colors: int, exclude: int, include_any: int, include_all: int) -> bool:
+    """The three tests of RFC 3209, 4.7.4."""
+    return (
+        not colors & exclude
+        and colors & include_all == include_all
+        and (not include_any or bool(colors & include_any))
+    )
+
+
 class Constraints(Struct, frozen=True, cache_hash=True):
     bandwidth: int = 0
     priority: int = 7  # the setup priority
@@ -47,9 +56,7 @@ class Constraints(Struct, frozen=True, cache_hash=True):
         return (
             link.depth < self.max_depth
             and (link.owner in (None, self.owner) or self.any_owner)
-            and not link.colors & self.exclude
-            and link.colors & self.include_all == self.include_all
-            and (not self.include_any or bool(link.colors & self.include_any))
+            and colors_suit(link.colors, self.exclude, self.include_any, self.include_all)
             and self._fits(link)
             and not self._avoids(link)
         )
