@@ -186,6 +186,26 @@ def test_a_reroute_beneath_nested_traffic_loses_none_and_a_standby_takes_over(la
     assert lab.lsps()["standby"]["active"]
 
 
+def test_dscp_chooses_an_lsp_and_a_better_priority_preempts_it(build):
+    lsps = [lsp("plain", "A", "C", "B C", prefixes=["C"])]
+    lsps += [lsp("voice", "A", "C", "X C", prefixes=["C"], dscp=[46], bandwidth="60M")]
+    lab = build("A B C", ("A X C", {"bandwidth": "100M"}), lsps=lsps)
+
+    def crossed(dscp):
+        plain, voice = lab.tap("B-C"), lab.tap("X-C")
+        with plain, voice, lab.stream("A", "C", dscp=dscp) as stream:
+            stream.flow(20)
+        return [bool(tap.frames(containing=STREAM_MARK)) for tap in (plain, voice)]
+
+    assert (crossed(0), crossed(46)) == ([True, False], [False, True])
+    urgent = {"name": "urgent", "to": str(lab.address("C")), "bandwidth": "60M"}
+    lab["X"].config["lsp"] = [urgent | {"path": [str(lab.address("C", "X"))], "setup_priority": 0}]
+    lab["X"].reload()
+    lab.wait_for_lsps("voice", state="down")
+    assert "preempted" in lab.lsps()["voice"]["reason"]
+    assert crossed(46) == [True, False]
+
+
 @pytest.mark.needs("tshark")
 def test_tshark_reads_what_is_sent_and_the_kernel_answers_none_of_it(labs, tmp_path):
     older = {"advertise": True, "c_type": 1}
